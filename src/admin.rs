@@ -1,0 +1,138 @@
+//! The admin listener: `/metrics`, `/healthz` and `/readyz`.
+
+use std::future::{Future, ready};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use http::header::CONTENT_TYPE;
+use http::{HeaderValue, Method, Request, Response, StatusCode};
+use hyper::body::Incoming;
+
+use crate::config::Limits;
+use crate::gate::Gate;
+use crate::jose::{self, Time};
+use crate::provider::Provider;
+use crate::telemetry::Metrics;
+use crate::transport::{Body, Handler, Options, Peer};
+
+const MAX_CONNECTIONS: usize = 256;
+
+pub struct Admin {
+    pub metrics: Arc<Metrics>,
+    pub readiness: Arc<Readiness>,
+    pub snapshot: Box<dyn Fn() -> Snapshot + Send + Sync>,
+}
+
+/// The running system, as of now.
+pub struct Snapshot {
+    pub gate: Arc<Gate>,
+    /// The subject and expiry of the listener's certificate.
+    pub tls_certificate: Option<(String, Time)>,
+    pub log_lines_lost: u64,
+}
+
+#[derive(Default)]
+pub struct Readiness {
+    reached: AtomicBool,
+    pub stopping: AtomicBool,
+}
+
+impl Readiness {
+    /// Once ready, always ready: a provider's outage hits every replica alike, and taking them
+    /// all out of service would only add to it.
+    pub fn check(&self, gate: &Gate) -> bool {
+        let can_verify = |provider: &Arc<Provider>| {
+            let held = provider.keyring.held();
+            held.fetched_at.is_some() || !held.keys().is_empty() || provider.client_cas.is_some()
+        };
+        let providers = gate.providers();
+        let now = providers.iter().all(|provider| provider.keyring.was_tried())
+            && providers.iter().any(can_verify);
+        (self.reached.fetch_or(now, Relaxed) || now) && !self.stopping.load(Relaxed)
+    }
+}
+
+impl Handler for Admin {
+    type Connection = ();
+
+    fn options(&self) -> Options {
+        Options { tls: None, limits: Limits { connections: MAX_CONNECTIONS, ..Limits::default() } }
+    }
+
+    fn connected(&self, _: &Peer) {}
+
+    fn handle(
+        &self,
+        request: Request<Incoming>,
+        _: Arc<(Peer, ())>,
+    ) -> impl Future<Output = Response<Body>> + Send + use<> {
+        let (status, text) = match request.uri().path() {
+            _ if !matches!(*request.method(), Method::GET | Method::HEAD) => {
+                (StatusCode::METHOD_NOT_ALLOWED, "use GET\n".into())
+            }
+            "/metrics" => (StatusCode::OK, self.scrape()),
+            "/healthz" => (StatusCode::OK, "ok\n".into()),
+            "/readyz" if self.readiness.check(&(self.snapshot)().gate) => {
+                (StatusCode::OK, "ready\n".into())
+            }
+            "/readyz" => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n".into()),
+            _ => (StatusCode::NOT_FOUND, "try /metrics, /healthz or /readyz\n".into()),
+        };
+        let mut response = Response::new(Bytes::from(text).into());
+        *response.status_mut() = status;
+        response.headers_mut().insert(
+            CONTENT_TYPE,
+            HeaderValue::from_static("text/plain; version=0.0.4; charset=utf-8"),
+        );
+        ready(response)
+    }
+}
+
+impl Admin {
+    /// Gauges are read off the running system here, so those of removed providers vanish.
+    fn scrape(&self) -> String {
+        let (metrics, snapshot) = (&self.metrics, (self.snapshot)());
+        let _one_at_a_time = metrics.scraping.lock();
+        for gauge in
+            [&metrics.provider_keys, &metrics.provider_key_age, &metrics.certificate_expiry]
+        {
+            gauge.reset();
+        }
+        let note_certificate = |setting: &str, subject: &str, expiry: Time| {
+            // Of two with one subject, the later is the renewal.
+            let gauge = metrics
+                .certificate_expiry
+                .with_label_values(&[setting, if subject.is_empty() { "none" } else { subject }]);
+            gauge.set(gauge.get().max(expiry));
+        };
+        for provider in snapshot.gate.providers() {
+            let (name, held) = ([&*provider.config.name], provider.keyring.held());
+            if !provider.config.issuers.patterns.is_empty() {
+                metrics
+                    .provider_keys
+                    .with_label_values(&name)
+                    .set(held.keys().iter().filter(|key| key.is_valid_at(jose::now())).count()
+                        as f64);
+            }
+            if let Some(fetched) = held.fetched_at {
+                metrics
+                    .provider_key_age
+                    .with_label_values(&name)
+                    .set(fetched.elapsed().as_secs_f64());
+            }
+            for (subject, validity) in held.keys().iter().filter_map(|key| key.certificate.as_ref())
+            {
+                note_certificate(&provider.config.place("key_files"), subject, validity.end);
+            }
+        }
+        snapshot
+            .tls_certificate
+            .iter()
+            .for_each(|(subject, expiry)| note_certificate("tls.cert_file", subject, *expiry));
+        metrics
+            .log_lines_overflowed
+            .inc_by(snapshot.log_lines_lost.saturating_sub(metrics.log_lines_overflowed.get()));
+        metrics.render()
+    }
+}

@@ -1,0 +1,172 @@
+//! Builds the running system from a config, and takes it down again.
+
+mod reload;
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use arc_swap::ArcSwap;
+use tokio::sync::Notify;
+use tokio_util::task::AbortOnDropHandle;
+
+use self::reload::Reloader;
+use crate::admin::{Admin, Readiness, Snapshot};
+use crate::config::{Config, HttpUrl, Input, Limits, Report, Span};
+use crate::gate::Gate;
+use crate::provider::Http;
+use crate::proxy::{Proxy, Service};
+use crate::telemetry::Metrics;
+use crate::telemetry::log::Logger;
+use crate::telemetry::trace::{self, Tracer};
+use crate::transport::{Drain, Listener};
+
+/// A config with no faults, built and not yet running. Building needs no runtime and no network.
+pub struct Prepared {
+    pub proxy: Proxy,
+    pub report: Report,
+    input: Input,
+    metrics: Arc<Metrics>,
+}
+
+impl Prepared {
+    pub fn load(input: Input) -> Result<Self, Box<Report>> {
+        let mut report = Report::default();
+        let Some(metrics) = report.check("", Metrics::new()) else { return Err(report.into()) };
+        Self::build(input, metrics, None)
+    }
+
+    fn build(
+        input: Input,
+        metrics: Arc<Metrics>,
+        previous: Option<&Proxy>,
+    ) -> Result<Self, Box<Report>> {
+        let (config, mut report) = Config::load(&input);
+        let proxy = config.map(|mut config| {
+            let gate = Arc::new(Gate::new(
+                &mut config,
+                &metrics,
+                previous.map(|proxy| &*proxy.gate),
+                &mut report,
+            ));
+            Proxy::new(config, gate, &metrics, &mut report)
+        });
+        match proxy {
+            Some(proxy) if report.faults.is_empty() => Ok(Self { proxy, report, input, metrics }),
+            _ => Err(report.into()),
+        }
+    }
+
+    /// Starts the background work that requests rely on.
+    fn activate(&self) {
+        self.report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+        self.proxy.gate.providers().iter().for_each(|provider| provider.keyring.start());
+    }
+}
+
+pub struct App {
+    pub address: SocketAddr,
+    pub admin_address: SocketAddr,
+    current: Arc<ArcSwap<Proxy>>,
+    readiness: Arc<Readiness>,
+    tracer: Option<Arc<Tracer>>,
+    drain: Drain,
+    reload_now: Arc<Notify>,
+    _reloader: AbortOnDropHandle<()>,
+}
+
+impl App {
+    pub async fn start(prepared: Prepared, logger: &Logger) -> Result<Self, String> {
+        let bind = |setting: &str, address| {
+            Listener::bind(address)
+                .map_err(|error| format!("{setting}: cannot listen on {address}: {error}"))
+        };
+        let settings = &prepared.proxy.settings;
+        let (mut public, admin) =
+            (bind("listen", *settings.listen)?, bind("admin.listen", *settings.admin.listen)?);
+        let (address, admin_address) = (public.address, admin.address);
+        let tracer = tracer()
+            .inspect_err(|error| tracing::error!(error, "traces are off"))
+            .unwrap_or_default();
+        prepared.activate();
+
+        let Prepared { proxy, report, input, metrics } = prepared;
+        let current = Arc::new(ArcSwap::from_pointee(proxy));
+        let (readiness, drain, reload_now) =
+            (Arc::<Readiness>::default(), Drain::default(), Arc::new(Notify::new()));
+        public.gauges = Some((metrics.connections.clone(), metrics.connections_refused.clone()));
+        public.serve(Service { current: current.clone(), tracer: tracer.clone() }, &drain);
+
+        let (shown, lost) = (current.clone(), logger.dropped.clone());
+        let snapshot = Box::new(move || {
+            let proxy = shown.load();
+            let tls_certificate = proxy.tls.as_ref().map(|tls| (tls.subject.clone(), tls.expiry));
+            Snapshot {
+                gate: proxy.gate.clone(),
+                tls_certificate,
+                log_lines_lost: lost.dropped_lines() as u64,
+            }
+        });
+        // Probes and scrapes are answered to the very end, so this listener is never drained.
+        admin.serve(
+            Admin { metrics: metrics.clone(), readiness: readiness.clone(), snapshot },
+            &Drain::default(),
+        );
+
+        let reloader =
+            Reloader::new(input, report.files, current.clone(), metrics, readiness.clone());
+        let reloader = AbortOnDropHandle::new(tokio::spawn(reloader.run(reload_now.clone())));
+        tracing::info!(listen = %address, admin = %admin_address, version = env!("CARGO_PKG_VERSION"), "listening");
+        Ok(Self {
+            address,
+            admin_address,
+            current,
+            readiness,
+            tracer,
+            drain,
+            reload_now,
+            _reloader: reloader,
+        })
+    }
+
+    pub fn reload(&self) {
+        self.reload_now.notify_one();
+    }
+
+    /// Fails readiness, serves through `shutdown.delay`, then drains for at most `shutdown.grace`.
+    pub async fn shut_down(self) {
+        let timing = self.current.load().settings.shutdown.clone();
+        self.readiness.stopping.store(true, Relaxed);
+        tracing::info!(delay = ?*timing.delay, grace = ?*timing.grace, "shutting down");
+        tokio::time::sleep(*timing.delay).await;
+        let cut_off = self.drain.run(*timing.grace).await;
+        if let Some(tracer) = self.tracer {
+            let _ = tokio::task::spawn_blocking(move || tracer.flush()).await;
+        }
+        tracing::info!(connections_cut_off = cut_off, "stopped");
+    }
+}
+
+fn tracer() -> Result<Option<Arc<Tracer>>, String> {
+    let Some(endpoint) = trace::endpoint() else { return Ok(None) };
+    let url: HttpUrl = endpoint.parse().map_err(|error| format!("the OTLP endpoint: {error}"))?;
+    let mut report = Report::default();
+    let ca_file = trace::variable(&[
+        "OTEL_EXPORTER_OTLP_TRACES_CERTIFICATE",
+        "OTEL_EXPORTER_OTLP_CERTIFICATE",
+    ]);
+    let roots = crate::provider::tls::extra_roots(
+        "OTEL_EXPORTER_OTLP_CERTIFICATE",
+        ca_file.as_ref().map(AsRef::as_ref),
+        &mut report,
+    );
+    if let Some(fault) = report.faults.first() {
+        return Err(fault.to_string());
+    }
+    let timeout =
+        trace::variable(&["OTEL_EXPORTER_OTLP_TRACES_TIMEOUT", "OTEL_EXPORTER_OTLP_TIMEOUT"])
+            .and_then(|millis| format!("{millis}ms").parse().ok());
+    let limits =
+        Limits { provider_timeout: timeout.unwrap_or(Span::secs(10)), ..Limits::default() };
+    Ok(Some(Arc::new(Tracer::new(Http::new(roots, &limits).client(&url)?)?)))
+}

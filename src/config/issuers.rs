@@ -1,0 +1,130 @@
+//! The `iss` values that a provider answers for, multi-tenant templates included.
+
+use super::preset::{self, Preset};
+use super::provider::ProviderSettings;
+
+const PLACEHOLDER: &str = "{tenantid}";
+/// Microsoft's tenant for personal accounts, which anyone can make.
+pub const PERSONAL_ACCOUNTS: &str = "9188040d-6c67-4c5b-b112-36a304b66dad";
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Issuers {
+    /// Exact values, or with `tenants`, templates that hold `{tenantid}`.
+    pub patterns: Vec<String>,
+    pub tenants: Option<Tenants>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Tenants {
+    /// Every tenant but personal accounts, and the listed ones.
+    Any {
+        also: Vec<String>,
+    },
+    Listed(Vec<String>),
+    /// The one tenant whose GUID the discovery document gives.
+    Discovered,
+}
+
+impl Issuers {
+    pub(super) fn resolve(settings: &ProviderSettings, preset: &Preset) -> Result<Self, String> {
+        let mut settings = settings.clone();
+        let mut by_domain = false;
+        if let Some(tenant) = settings.tenant.as_mut().filter(|_| preset.tenant_is_guid) {
+            tenant.make_ascii_lowercase();
+            if !is_guid(tenant) {
+                by_domain = !["common", "organizations", "consumers"].contains(&tenant.as_str());
+                *tenant = PLACEHOLDER.into();
+            }
+        }
+        let written = settings.issuer.iter().flatten();
+        let patterns =
+            written.map(|issuer| preset::fill(issuer, &settings)).collect::<Result<Vec<_>, _>>()?;
+        let templates = patterns.iter().filter(|issuer| issuer.contains(PLACEHOLDER)).count();
+        let tenants = match (&settings.tenants, templates) {
+            (None, 0) => None,
+            (Some(_), 0) => return Err(
+                "`tenants` needs `tenant: organizations` or `common`, or an issuer with {tenantid}"
+                    .into(),
+            ),
+            _ if templates < patterns.len() => {
+                return Err("either every `issuer` holds {tenantid} or none does".into());
+            }
+            (None, _) if by_domain => Some(Tenants::Discovered),
+            (None, _) => {
+                return Err(
+                    "serves many tenants, so it needs `tenants: [GUID, …]` or `tenants: any`"
+                        .into(),
+                );
+            }
+            (Some(written), _) => {
+                let listed: Vec<String> = written
+                    .iter()
+                    .filter(|id| *id != "any")
+                    .map(|id| id.to_ascii_lowercase())
+                    .collect();
+                if written.is_empty() || !listed.iter().all(|id| is_guid(id)) {
+                    return Err("`tenants` takes tenant GUIDs or the word `any`".into());
+                }
+                Some(if listed.len() < written.len() {
+                    Tenants::Any { also: listed }
+                } else {
+                    Tenants::Listed(listed)
+                })
+            }
+        };
+        Ok(Self { patterns, tenants })
+    }
+
+    /// The GUID that fills one of the templates to give `issuer`.
+    pub fn tenant_of<'a>(&self, issuer: &'a str) -> Option<&'a str> {
+        self.patterns.iter().find_map(|pattern| {
+            let (before, after) = pattern.split_once(PLACEHOLDER)?;
+            issuer.strip_prefix(before)?.strip_suffix(after).filter(|tenant| is_guid(tenant))
+        })
+    }
+
+    /// Whether `issuer` is one of these. `discovered` is the issuer from the discovery document.
+    pub fn contains(&self, issuer: &str, discovered: Option<&str>) -> bool {
+        let Some(tenants) = &self.tenants else {
+            return self.patterns.iter().any(|known| known == issuer);
+        };
+        self.tenant_of(issuer).is_some_and(|tenant| match tenants {
+            Tenants::Any { also } => {
+                tenant != PERSONAL_ACCOUNTS || also.iter().any(|id| id == tenant)
+            }
+            Tenants::Listed(listed) => listed.iter().any(|id| id == tenant),
+            Tenants::Discovered => {
+                discovered.and_then(|issuer| self.tenant_of(issuer)) == Some(tenant)
+            }
+        })
+    }
+
+    /// Whether a key published for `key_issuer`, which may be a template, may sign for `tenant`.
+    pub fn key_may_sign(&self, key_issuer: &str, tenant: &str) -> bool {
+        self.tenant_of(&key_issuer.replace(PLACEHOLDER, tenant)) == Some(tenant)
+    }
+
+    /// An issuer that both would accept, as far as the config alone tells.
+    pub fn shared_with(&self, other: &Self) -> Option<String> {
+        self.examples()
+            .into_iter()
+            .chain(other.examples())
+            .find(|issuer| self.contains(issuer, None) && other.contains(issuer, None))
+    }
+
+    fn examples(&self) -> Vec<String> {
+        let tenants = match &self.tenants {
+            Some(Tenants::Listed(listed)) => listed.clone(),
+            _ => vec!["00000000-0000-0000-0000-000000000000".into()],
+        };
+        self.patterns
+            .iter()
+            .flat_map(|pattern| tenants.iter().map(|tenant| pattern.replace(PLACEHOLDER, tenant)))
+            .collect()
+    }
+}
+
+fn is_guid(text: &str) -> bool {
+    text.split('-').map(str::len).eq([8, 4, 4, 4, 12])
+        && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f' | b'-'))
+}

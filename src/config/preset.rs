@@ -1,0 +1,85 @@
+//! Presets, and the `${host}`, `${tenant}` and `${root_url}` templates that they are written in.
+
+use std::sync::LazyLock;
+
+use indexmap::IndexMap;
+
+use super::provider::ProviderSettings;
+use super::report::Report;
+use super::yaml::Node;
+use super::{de, expand};
+
+section! {
+    Preset {
+        demands: Vec<String>,
+        tenant_is_guid: bool,
+        settings: ProviderSettings,
+    }
+}
+
+static PRESETS: LazyLock<IndexMap<String, Preset>> = LazyLock::new(|| {
+    let tree = Node::parse(include_str!("presets.yaml")).ok();
+    tree.and_then(|tree| de::read(tree, &mut Report::default())).unwrap_or_default()
+});
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    PRESETS.keys().map(String::as_str)
+}
+
+impl Preset {
+    pub fn named(name: &str) -> Result<Self, String> {
+        PRESETS
+            .get(name)
+            .cloned()
+            .ok_or_else(|| format!("`{name}` is not a preset; {}", de::suggest(name, names())))
+    }
+
+    pub fn apply(&self, written: ProviderSettings) -> ProviderSettings {
+        let mut preset = self.settings.clone();
+        if !written.key_sources().is_empty() {
+            // They belong to the preset's own key endpoint: a pod's token must go nowhere else.
+            (preset.ca_file, preset.bearer_token_file) = (None, None);
+        }
+        written.over(&preset)
+    }
+}
+
+/// Fills a template from a provider's settings.
+pub fn fill(template: &str, settings: &ProviderSettings) -> Result<String, String> {
+    fn nested(template: &str, settings: &ProviderSettings, depth: u8) -> Result<String, String> {
+        expand::substitute(template, |name| {
+            let value = match name {
+                "host" => settings.host.as_ref(),
+                "tenant" => settings.tenant.as_ref(),
+                "root_url" => settings.root_url.as_ref(),
+                "issuer" => settings.issuer.iter().flatten().next(),
+                _ => {
+                    return Err(format!(
+                        "${{{name}}} is not a template; use ${{host}}, ${{tenant}}, ${{root_url}}, ${{issuer}} or ${{env:{name}}}"
+                    ));
+                }
+            };
+            match value {
+                Some(value) if depth < 5 => {
+                    nested(value.trim_end_matches('/'), settings, depth + 1).map(Some)
+                }
+                Some(_) => Err(format!("`{name}` refers to itself")),
+                None => Err(format!("needs `{name}`")),
+            }
+        })
+    }
+    nested(template, settings, 0)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_presets_file_has_no_faults() {
+        let mut report = Report::default();
+        let presets: IndexMap<String, Preset> =
+            de::read(Node::parse(include_str!("presets.yaml")).unwrap(), &mut report).unwrap();
+        assert_eq!((report.faults, presets.len()), (vec![], 12));
+    }
+}

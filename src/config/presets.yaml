@@ -1,0 +1,101 @@
+# What each preset fills in. `settings` are ordinary provider settings.
+# `demands` lists claims of which the provider's own `require` must test one.
+# `tenant_is_guid` marks issuers that hold the tenant's GUID, whatever `tenant` is set to.
+
+entra:
+  tenant_is_guid: true
+  settings:
+    label: Microsoft
+    host: login.microsoftonline.com
+    root_url: https://${host}
+    issuer: ["${root_url}/${tenant}/v2.0", "https://sts.windows.net/${tenant}/"]
+    jwks_url: ${root_url}/${tenant}/discovery/v2.0/keys
+    id_claims: [oid]
+    groups_claims: [groups, roles]
+
+adfs:
+  settings:
+    label: AD FS
+    root_url: https://${host}/adfs
+    issuer: ["${root_url}", "http://${host}/adfs/services/trust"]
+    jwks_url: ${root_url}/discovery/keys
+    id_claims: [upn, unique_name, appid]
+
+keycloak:
+  settings:
+    label: Keycloak
+    root_url: https://${host}/realms
+    issuer: ${root_url}/${tenant}
+    jwks_url: ${issuer}/protocol/openid-connect/certs
+    groups_claims: [groups, /realm_access/roles]
+    access_token_claims: {typ: Bearer}
+
+google:
+  demands: [hd, email, sub]
+  settings:
+    label: Google
+    issuer: [https://accounts.google.com, accounts.google.com]
+    jwks_url: https://www.googleapis.com/oauth2/v3/certs
+
+okta:
+  settings:
+    label: Okta
+    root_url: https://${host}/oauth2
+    issuer: ${root_url}/${tenant}
+    id_claims: [uid, cid]
+
+auth0:
+  settings:
+    label: Auth0
+    root_url: https://${host}
+    issuer: ${root_url}/
+    groups_claims: [permissions]
+
+cognito:
+  settings:
+    label: Amazon Cognito
+    root_url: https://${host}
+    issuer: ${root_url}/${tenant}
+    jwks_url: ${issuer}/.well-known/jwks.json
+    audience_claim: client_id
+    groups_claims: ["cognito:groups"]
+    access_token_claims: {token_use: access}
+
+kubernetes:
+  settings:
+    label: Kubernetes
+    host: kubernetes.default.svc
+    root_url: https://${host}
+    jwks_url: ${root_url}/openid/v1/jwks
+    ca_file: /var/run/secrets/kubernetes.io/serviceaccount/ca.crt
+    bearer_token_file: /var/run/secrets/kubernetes.io/serviceaccount/token
+
+github:
+  demands: [repository_id, repository_owner_id, repository, repository_owner, enterprise_id, sub]
+  settings:
+    label: GitHub Actions
+    issuer: https://token.actions.githubusercontent.com
+    jwks_url: ${issuer}/.well-known/jwks
+
+cloudflare:
+  settings:
+    label: Cloudflare Access
+    host: ${tenant}.cloudflareaccess.com
+    root_url: https://${host}
+    issuer: ${root_url}
+    jwks_url: ${issuer}/cdn-cgi/access/certs
+    token_from: [{header: Cf-Access-Jwt-Assertion}]
+    id_claims: [email, common_name]
+
+iap:
+  settings:
+    label: Google IAP
+    issuer: https://cloud.google.com/iap
+    jwks_url: https://www.gstatic.com/iap/verify/public_key-jwk
+    token_from: [{header: X-Goog-IAP-JWT-Assertion}]
+
+firebase:
+  settings:
+    label: Firebase
+    issuer: https://securetoken.google.com/${tenant}
+    jwks_url: https://www.googleapis.com/service_accounts/v1/jwk/securetoken@system.gserviceaccount.com

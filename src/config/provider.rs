@@ -1,0 +1,159 @@
+//! A provider's settings as written, and how one layer of them overrides another.
+
+use std::path::PathBuf;
+
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::route::{ClaimRules, RequireSettings};
+use super::values::{Algorithm, ClaimRef, Header, Secret, Span};
+
+section! {
+    ProviderSettings {
+        enabled: Option<bool>,
+        /// The provider's name as people see it.
+        label: Option<String>,
+        /// Fills in the settings of a known provider.
+        preset: Option<String>,
+        /// Stands for ${host} in the issuer and URLs.
+        host: Option<String>,
+        /// Stands for ${tenant}.
+        tenant: Option<String>,
+        /// Stands for ${root_url}.
+        root_url: Option<String>,
+        /// For a multi-tenant issuer: the tenants' GUIDs, or `any`.
+        tenants: Option<Vec<String>>,
+        /// The `iss` values, matched exactly.
+        issuer: Option<Vec<String>>,
+        /// A token needs one of these. The word `any` turns the check off.
+        audiences: Option<Vec<String>>,
+        audience_claim: Option<ClaimRef>,
+        /// Key source: a discovery document. With no source, discovery is at the issuer.
+        discovery_url: Option<String>,
+        /// Key source: a key set.
+        jwks_url: Option<String>,
+        /// Key source: a key set in a file.
+        jwks_file: Option<PathBuf>,
+        /// Key source: public keys or certificates, PEM or DER.
+        key_files: Option<Vec<PathBuf>>,
+        /// Key source: a shared secret of 32 bytes or more.
+        secret: Option<Secret>,
+        /// Certificates in `key_files` must chain to one of these.
+        key_roots_file: Option<PathBuf>,
+        /// Extra TLS roots for calls to the provider.
+        ca_file: Option<PathBuf>,
+        /// A token to send when fetching keys, read again each time.
+        bearer_token_file: Option<PathBuf>,
+        /// Callers with a TLS client certificate from one of these CAs belong to this provider.
+        client_ca_file: Option<PathBuf>,
+        /// The first of these that a client certificate has is the caller's id.
+        certificate_id: Option<Vec<CertificateName>>,
+        algorithms: Option<Vec<Algorithm>>,
+        clock_skew: Option<Span>,
+        key_refresh: KeyRefreshSettings,
+        /// Where a request may carry the token.
+        token_from: Option<Vec<TokenFrom>>,
+        /// The first of these claims that is not empty is the caller's id.
+        id_claims: Option<Vec<ClaimRef>>,
+        groups_claims: Option<Vec<ClaimRef>>,
+        /// Use an email even when `email_verified` is false.
+        trust_unverified_email: Option<bool>,
+        /// Claims that tell this provider's access tokens from its other tokens.
+        access_token_claims: Option<ClaimRules>,
+        require: RequireSettings,
+        /// What happens to a caller who is not a known user.
+        unknown_users: Option<UnknownUsers>,
+    }
+
+    KeyRefreshSettings {
+        every: Option<Span>,
+        /// The least time between fetches that unknown keys cause.
+        min_interval: Option<Span>,
+        /// How long the last good keys outlive the first failed fetch.
+        max_stale: Option<Span>,
+    }
+
+    /// One place for a token: set `header`, `cookie` or `query`.
+    TokenFrom {
+        header: Option<Header>,
+        /// The word before the token in the header, such as Bearer.
+        prefix: Option<String>,
+        cookie: Option<String>,
+        query: Option<String>,
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum UnknownUsers {
+    Allow,
+    Reject,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum CertificateName {
+    Uri,
+    Dns,
+    CommonName,
+}
+
+impl ProviderSettings {
+    pub(super) fn key_sources(&self) -> Vec<&'static str> {
+        let sources = [
+            ("discovery_url", self.discovery_url.is_some()),
+            ("jwks_url", self.jwks_url.is_some()),
+            ("jwks_file", self.jwks_file.is_some()),
+            ("key_files", self.key_files.as_ref().is_some_and(|files| !files.is_empty())),
+            ("secret", self.secret.is_some()),
+        ];
+        sources.into_iter().filter_map(|(name, set)| set.then_some(name)).collect()
+    }
+
+    /// These settings, with the gaps filled from `lower`. The key source moves as one setting.
+    pub(super) fn over(mut self, lower: &Self) -> Self {
+        macro_rules! inherit {
+            ($($($field:ident).+),*) => {
+                $(if self.$($field).+.is_none() { self.$($field).+.clone_from(&lower.$($field).+); })*
+            };
+        }
+        if self.key_sources().is_empty() {
+            inherit!(discovery_url, jwks_url, jwks_file, key_files, secret);
+        }
+        inherit!(
+            enabled,
+            label,
+            preset,
+            host,
+            tenant,
+            root_url,
+            tenants,
+            issuer,
+            audiences,
+            audience_claim
+        );
+        inherit!(
+            key_roots_file,
+            ca_file,
+            bearer_token_file,
+            client_ca_file,
+            certificate_id,
+            algorithms,
+            clock_skew
+        );
+        inherit!(key_refresh.every, key_refresh.min_interval, key_refresh.max_stale);
+        inherit!(
+            token_from,
+            id_claims,
+            groups_claims,
+            trust_unverified_email,
+            access_token_claims,
+            unknown_users
+        );
+        inherit!(require.scopes, require.groups, require.expr);
+        for (claim, values) in &lower.require.claims {
+            self.require.claims.entry(claim.clone()).or_insert_with(|| values.clone());
+        }
+        self
+    }
+}

@@ -1,0 +1,119 @@
+//! What one load of the configuration found: faults, warnings and the files it read.
+
+use std::fmt::{self, Display};
+use std::io::Read;
+use std::os::unix::fs::MetadataExt;
+use std::path::{Path, PathBuf};
+
+const MAX_FILE_BYTES: u64 = 256 << 20;
+
+#[derive(Debug, Default)]
+pub struct Report {
+    pub faults: Vec<Finding>,
+    pub warnings: Vec<Finding>,
+    /// Every file that was asked for, with its state just before the read.
+    pub files: Vec<(PathBuf, Stamp)>,
+    /// The file that findings are about.
+    pub(super) file: String,
+    base: PathBuf,
+    unreadable: Vec<String>,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Finding {
+    file: String,
+    place: String,
+    message: String,
+}
+
+impl Report {
+    pub(super) fn new(config: Option<&Path>) -> Self {
+        Self {
+            file: config.map_or("flags".into(), |path| path.display().to_string()),
+            base: config.and_then(Path::parent).map(Path::to_owned).unwrap_or_default(),
+            ..Self::default()
+        }
+    }
+
+    pub fn fault(&mut self, place: &str, message: impl Display) {
+        // A setting that could not be read would otherwise be reported again as missing.
+        let inside = |known: &String| {
+            known
+                .strip_prefix(place)
+                .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
+        };
+        let finding = self.finding(place, message);
+        if (place.is_empty() || !self.unreadable.iter().any(inside))
+            && !self.faults.contains(&finding)
+        {
+            self.faults.push(finding);
+        }
+    }
+
+    pub(super) fn unreadable(&mut self, place: &str, message: impl Display) {
+        self.fault(place, message);
+        self.unreadable.push(place.into());
+    }
+
+    pub fn warn(&mut self, place: &str, message: impl Display) {
+        self.warnings.push(self.finding(place, message));
+    }
+
+    /// The value, or its error as a fault.
+    pub fn check<T>(&mut self, place: &str, result: Result<T, impl Display>) -> Option<T> {
+        result.map_err(|error| self.fault(place, error)).ok()
+    }
+
+    /// A path as written in the config file, made usable from the working directory.
+    pub fn resolve(&self, path: &Path) -> PathBuf {
+        self.base.join(path)
+    }
+
+    /// Reads and parses a file that the setting at `place` names. A change to it causes a reload.
+    pub fn load<T>(
+        &mut self,
+        place: &str,
+        path: &Path,
+        parse: impl FnOnce(&[u8]) -> Result<T, String>,
+    ) -> Option<T> {
+        let path = self.resolve(path);
+        let result = self.read(&path).and_then(|bytes| parse(&bytes));
+        self.check(place, result.map_err(|error| format!("{} {error}", path.display())))
+    }
+
+    pub(super) fn read(&mut self, path: &Path) -> Result<Vec<u8>, String> {
+        self.files.push((path.to_owned(), Stamp::of(path)));
+        let mut bytes = Vec::new();
+        match std::fs::File::open(path)
+            .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
+        {
+            Ok(length) if length as u64 == MAX_FILE_BYTES => Err("is larger than 256 MiB".into()),
+            Ok(_) => Ok(bytes),
+            Err(error) => Err(format!("cannot be read: {error}")),
+        }
+    }
+
+    fn finding(&self, place: &str, message: impl Display) -> Finding {
+        Finding { file: self.file.clone(), place: place.into(), message: message.to_string() }
+    }
+}
+
+impl Display for Finding {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.place.as_str() {
+            "" => write!(f, "{}: {}", self.file, self.message),
+            place => write!(f, "{}: {place}: {}", self.file, self.message),
+        }
+    }
+}
+
+/// Tells versions of a file apart. It follows links, so a ConfigMap's swap shows as a new inode.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stamp(Option<(u64, u64, i64, i64)>);
+
+impl Stamp {
+    pub fn of(path: &Path) -> Self {
+        let file = std::fs::metadata(path).ok().filter(std::fs::Metadata::is_file);
+        Self(file.map(|meta| (meta.ino(), meta.len(), meta.ctime(), meta.ctime_nsec())))
+    }
+}

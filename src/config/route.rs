@@ -1,0 +1,66 @@
+//! Routes and requirements as written. `policy` compiles them.
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::upstream::UpstreamSettings;
+use super::values::{ClaimRef, Scope, TextOr};
+
+section! {
+    RouteSettings {
+        /// Shown in logs and metrics. The default is route-N, counted from 0.
+        name: Option<String>,
+        /// Host names, or *.example.com for any name under one.
+        host: Option<Vec<String>>,
+        /// GET includes HEAD.
+        methods: Option<Vec<String>>,
+        path: Option<String>,
+        /// Whole segments: /api matches /api and /api/x, not /apix.
+        path_prefix: Option<String>,
+        /// Matches the whole path, unless it has its own ^ or $.
+        path_regex: Option<String>,
+        auth: Auth = Auth::Required,
+        /// The providers accepted here. The default is all of them.
+        providers: Option<Vec<String>>,
+        /// A token needs one of these as well as one of its provider's.
+        audiences: Vec<String>,
+        require: RequireSettings,
+        /// With false, a refusal is logged and counted, and the request goes on with no identity.
+        enforce: bool = true,
+        upstream: Option<TextOr<UpstreamSettings>>,
+    }
+
+    /// What a caller must have. Every part that is set must hold.
+    RequireSettings {
+        /// All of these.
+        scopes: Option<Vec<Scope>>,
+        /// Any of these.
+        groups: Option<Vec<String>>,
+        /// Each claim must have one of its values.
+        claims: ClaimRules,
+        /// A CEL expression over `claims`, `principal` and `request`.
+        expr: Option<String>,
+    }
+}
+
+pub type ClaimRules = IndexMap<ClaimRef, Vec<String>>;
+
+impl RequireSettings {
+    pub fn is_empty(&self) -> bool {
+        self.scopes.iter().all(Vec::is_empty)
+            && self.groups.iter().all(Vec::is_empty)
+            && self.claims.is_empty()
+            && self.expr.is_none()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Auth {
+    Required,
+    /// A request with no credential passes. A bad one is still refused.
+    Optional,
+    None,
+    Deny,
+}

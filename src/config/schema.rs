@@ -1,0 +1,39 @@
+//! The config file's JSON Schema, for editors and linters.
+
+use schemars::Schema;
+use schemars::transform::RecursiveTransform;
+use serde_json::{Value, json};
+
+use super::{preset, settings::Settings};
+
+pub fn schema() -> Value {
+    let generator = schemars::generate::SchemaSettings::draft07()
+        .with_transform(RecursiveTransform(loosen))
+        .into_generator();
+    let mut schema = generator.into_root_schema_for::<Settings>().to_value();
+    schema["title"] = json!("claimgate configuration");
+    schema["definitions"]["ProviderSettings"]["properties"]["preset"]["enum"] =
+        preset::names().collect();
+    schema
+}
+
+/// Admits what the loader admits: a list of one as its item, and text that looks like a number.
+fn loosen(schema: &mut Schema) {
+    let is = |kind: &str| {
+        schema
+            .get("type")
+            .is_some_and(|kinds| kinds == kind || kinds.get(0).is_some_and(|first| first == kind))
+    };
+    let (list, text) = (
+        is("array"),
+        is("string") && schema.get("enum").is_none() && schema.get("const").is_none(),
+    );
+    if text {
+        schema.insert("type".into(), json!(["number", "string", "boolean", "null"]));
+    }
+    if let Some(item) = schema.get("items").cloned().filter(|_| list) {
+        schema.remove("type");
+        schema.insert("anyOf".into(), json!([{"type": ["null", "array"]}, item]));
+    }
+    schema.remove("default");
+}

@@ -1,0 +1,137 @@
+//! The config file's top level and its small sections. The doc comments become the JSON Schema.
+
+use std::net::SocketAddr;
+use std::path::PathBuf;
+
+use indexmap::IndexMap;
+use schemars::JsonSchema;
+use serde::Deserialize;
+
+use super::headers::HeaderSettings;
+use super::provider::ProviderSettings;
+use super::route::RouteSettings;
+use super::upstream::UpstreamSettings;
+use super::values::{Address, Cidr, Header, Name, Origin, Size, Span, TextOr};
+
+section! {
+    /// The configuration of claimgate.
+    Settings {
+        /// Where callers connect.
+        listen: Address = Address(SocketAddr::from(([0, 0, 0, 0], 4180))),
+        admin: Admin,
+        /// Threads that serve requests. The default follows the container's CPU quota.
+        workers: Option<usize>,
+        tls: Option<Tls>,
+        /// Peers whose X-Forwarded-* and Forwarded headers are believed.
+        trusted_proxies: Vec<Cidr>,
+        /// The app: a URL, or a map with `url` and options.
+        upstream: Option<TextOr<UpstreamSettings>>,
+        forward_auth: Option<ForwardAuth>,
+        cors: Cors,
+        cache: Cache,
+        log: Log,
+        shutdown: Shutdown,
+        limits: Limits,
+        /// Provider settings that every provider inherits.
+        defaults: ProviderSettings,
+        /// The trusted issuers. A provider's name is the prefix of its principals.
+        providers: IndexMap<Name, ProviderSettings>,
+        users: Users,
+        /// Identity headers beyond the default set. `false` stops sending one.
+        headers: IndexMap<Header, TextOr<HeaderSettings>>,
+        /// Leave the caller's token in the forwarded request.
+        forward_token: bool,
+        /// The first match wins. With no match, a valid token from any provider is required.
+        routes: Vec<RouteSettings>,
+    }
+
+    /// The listener for /metrics, /healthz and /readyz.
+    Admin {
+        listen: Address = Address(SocketAddr::from(([127, 0, 0, 1], 4181))),
+    }
+
+    /// Lets browsers on other origins call the API.
+    Cors {
+        /// Origins whose preflights are forwarded, and that may read refusals.
+        origins: Vec<Origin>,
+        /// Whether those origins may send cookies.
+        credentials: bool,
+    }
+
+    /// The token-to-principal cache.
+    Cache {
+        /// 0 turns the cache off.
+        max_tokens: u64 = 10_000,
+        ttl: Span = Span::secs(300),
+    }
+
+    Log {
+        /// Which requests get a log line.
+        access: AccessLog = AccessLog::Rejected,
+        /// Add a refused token's header and payload, without its signature.
+        rejected_tokens: bool,
+        /// Lines a second about refused or failed requests; the rest are only counted.
+        max_per_second: u64 = 100,
+    }
+
+    Shutdown {
+        /// How long to keep serving after /readyz starts to fail.
+        delay: Span = Span::secs(0),
+        /// How long open requests and tunnels may then take to finish.
+        grace: Span = Span::secs(25),
+    }
+
+    Limits {
+        token_size: Size = Size(32 << 10),
+        /// The request line and headers together.
+        header_size: Size = Size(64 << 10),
+        /// How long a caller may take over a TLS handshake, or a request's headers.
+        header_timeout: Span = Span::secs(10),
+        /// How long a connection may stay open between requests.
+        idle_timeout: Span = Span::secs(620),
+        connections: usize = 20_000,
+        provider_response_size: Size = Size(1 << 20),
+        provider_keys: usize = 1000,
+        provider_timeout: Span = Span::secs(5),
+    }
+
+    Users {
+        /// A YAML file that maps principals to local user names.
+        file: Option<PathBuf>,
+    }
+}
+
+/// TLS on the public listener.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct Tls {
+    pub cert_file: PathBuf,
+    pub key_file: PathBuf,
+    /// CAs whose client certificates may be presented, as for certificate-bound tokens.
+    pub client_ca_file: Option<PathBuf>,
+}
+
+/// Answers another proxy's authorization requests at /oauth2/auth.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct ForwardAuth {
+    /// How that proxy describes the original request.
+    pub convention: Convention,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Convention {
+    Nginx,
+    Traefik,
+    Caddy,
+    Envoy,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum AccessLog {
+    All,
+    Rejected,
+    Off,
+}

@@ -1,0 +1,44 @@
+//! Decodes files as editors on any system save them.
+
+/// UTF-8 or UTF-16, with or without a byte-order mark.
+fn decode(bytes: &[u8]) -> Result<String, String> {
+    let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
+        let (pairs, odd) = bytes.as_chunks();
+        let text =
+            char::decode_utf16(pairs.iter().copied().map(unit)).collect::<Result<String, _>>();
+        text.ok().filter(|_| odd.is_empty()).ok_or("is broken UTF-16; save it as UTF-8".to_owned())
+    };
+    let text = match bytes {
+        [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
+        [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
+        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
+            let line =
+                bytes[..error.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
+            format!("line {line} is not UTF-8; save the file as UTF-8")
+        })?,
+    };
+    Ok(text.trim_start_matches('\u{feff}').to_owned())
+}
+
+/// A document with `\n` line ends and no trailing blanks.
+pub fn document(bytes: &[u8]) -> Result<String, String> {
+    let text = decode(bytes)?.replace("\r\n", "\n");
+    let lines = text
+        .trim_end_matches('\u{1a}')
+        .split(['\n', '\r'])
+        .map(|line| line.trim_end_matches([' ', '\t']));
+    Ok(lines.collect::<Vec<_>>().join("\n"))
+}
+
+/// One value, such as a secret: only the final line end goes.
+pub fn value(bytes: &[u8]) -> Result<String, String> {
+    Ok(decode(bytes)?.trim_end_matches(['\r', '\n']).to_owned())
+}
+
+/// The blocks of a PEM file, whatever its encoding; none if it is not PEM.
+pub fn pem_blocks(bytes: &[u8]) -> Result<Vec<pem::Pem>, String> {
+    let Ok(text) = document(bytes) else { return Ok(Vec::new()) };
+    let text =
+        text.lines().map(str::trim).filter(|line| !line.is_empty()).collect::<Vec<_>>().join("\n");
+    pem::parse_many(text).map_err(|_| "has a damaged PEM block; export the file again".into())
+}

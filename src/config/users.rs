@@ -1,0 +1,87 @@
+//! The users file: local accounts and the principals that stand for them.
+
+use std::collections::HashSet;
+use std::path::Path;
+
+use indexmap::IndexMap;
+
+use super::report::Report;
+use super::values::Name;
+use super::yaml::Node;
+use super::{de, text};
+
+section! {
+    UsersFile {
+        users: IndexMap<String, User>,
+    }
+
+    User {
+        /// Principals, as provider:id.
+        identities: Vec<String>,
+        enabled: bool = true,
+        name: Option<String>,
+        email: Option<String>,
+        groups: Vec<String>,
+    }
+}
+
+/// `providers` has every provider in the config, the disabled ones too.
+pub fn load(
+    path: &Path,
+    providers: &[&Name],
+    report: &mut Report,
+) -> Option<IndexMap<String, User>> {
+    let tree = report.load("users.file", path, |bytes| {
+        Node::parse(&text::document(bytes)?).map_err(|error| format!("is not YAML: {error}"))
+    })?;
+    let file = report.resolve(path).display().to_string();
+    let config_file = std::mem::replace(&mut report.file, file);
+    let users = de::read::<UsersFile>(tree, report).map(|file| file.users);
+    if let Some(users) = &users {
+        check(users, &providers.iter().map(|name| name.as_str()).collect(), report);
+    }
+    report.file = config_file;
+    users
+}
+
+fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut Report) {
+    let provider_of = |text: &'_ str| {
+        text.split_once(':')
+            .filter(|(_, id)| !id.is_empty())
+            .map(|(provider, _)| providers.contains(provider))
+    };
+    let mut owners = IndexMap::new();
+    let mut strangers = HashSet::new();
+    for (name, user) in users {
+        if name.is_empty() || (provider_of(name) == Some(true) && !user.identities.contains(name)) {
+            report.fault(
+                &format!("users.{name}"),
+                "is empty, or could be mistaken for someone else's principal; choose another name",
+            );
+        }
+        for identity in &user.identities {
+            let place = || format!("users.{name}.identities");
+            match provider_of(identity) {
+                None => report.fault(
+                    &place(),
+                    format!(
+                        "expected provider:id, such as keycloak:{identity}, found `{identity}`"
+                    ),
+                ),
+                Some(false) if strangers.insert(identity.split(':').next()) => {
+                    report.warn(
+                        &place(),
+                        format!("`{identity}` names a provider that the config does not have"),
+                    );
+                }
+                Some(_) => {}
+            }
+            if let Some(other) = owners.insert(identity, name).filter(|&other| other != name) {
+                report.fault(
+                    &place(),
+                    format!("`{identity}` also belongs to `{other}`; keep it under one user"),
+                );
+            }
+        }
+    }
+}

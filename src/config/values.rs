@@ -1,0 +1,299 @@
+//! Single values that are valid once they exist: durations, sizes, addresses, URLs, secrets.
+
+use std::borrow::Cow;
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+use std::net::{IpAddr, SocketAddr};
+use std::ops::Deref;
+use std::str::FromStr;
+use std::time::Duration;
+
+use http::HeaderName;
+use ipnet::IpNet;
+use schemars::{JsonSchema, Schema, SchemaGenerator, json_schema};
+use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
+use url::{Host, Url};
+
+/// Declares a wrapper that is written as one scalar and checked by `$parse`.
+macro_rules! scalar {
+    ($(#[$meta:meta])* $name:ident($inner:ty), $parse:expr) => {
+        $(#[$meta])*
+        #[derive(Clone, PartialEq, Eq, Hash)]
+        pub struct $name(pub $inner);
+
+        impl FromStr for $name {
+            type Err = String;
+
+            fn from_str(text: &str) -> Result<Self, String> {
+                let parse: fn(&str) -> Result<$inner, String> = $parse;
+                parse(text).map(Self)
+            }
+        }
+
+        impl Deref for $name {
+            type Target = $inner;
+
+            fn deref(&self) -> &$inner {
+                &self.0
+            }
+        }
+
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+                String::deserialize(deserializer)?.parse().map_err(de::Error::custom)
+            }
+        }
+
+        impl JsonSchema for $name {
+            fn schema_name() -> Cow<'static, str> {
+                stringify!($name).into()
+            }
+
+            fn json_schema(_: &mut SchemaGenerator) -> Schema {
+                json_schema!({"type": "string"})
+            }
+        }
+    };
+}
+
+scalar!(
+    #[derive(Copy, Debug)]
+    Span(Duration),
+    |text| {
+        // The cap keeps every sum of a clock and a span from overflowing.
+        let span =
+            humantime::parse_duration(text).ok().filter(|span| span.as_secs() <= 3650 * 86400);
+        span.ok_or_else(|| {
+            format!(
+                "expected a duration such as 500ms, 30s, 15m or 10d (at most 3650d), found `{text}`"
+            )
+        })
+    }
+);
+
+impl Span {
+    pub const fn secs(seconds: u64) -> Self {
+        Self(Duration::from_secs(seconds))
+    }
+}
+
+scalar!(
+    #[derive(Copy, Debug)]
+    Size(usize),
+    |text| {
+        let (digits, unit) =
+            text.split_at(text.find(|c: char| !c.is_ascii_digit()).unwrap_or(text.len()));
+        let unit = [("", 1), ("B", 1), ("KiB", 1 << 10), ("MiB", 1 << 20)]
+            .into_iter()
+            .find(|(name, _)| *name == unit.trim());
+        let size = unit
+            .and_then(|(_, unit)| digits.parse::<usize>().ok()?.checked_mul(unit))
+            .filter(|&size| size > 0);
+        size.ok_or_else(|| format!("expected a size such as 4096, 32KiB or 1MiB, found `{text}`"))
+    }
+);
+
+scalar!(
+    #[derive(Copy, Debug)]
+    Address(SocketAddr),
+    |text| {
+        let address = text.replace("localhost:", "127.0.0.1:").parse();
+        address.map_err(|_| {
+            format!("expected an IP address and port such as 0.0.0.0:4180, found `{text}`")
+        })
+    }
+);
+
+scalar!(
+    #[derive(Copy, Debug)]
+    Cidr(IpNet),
+    |text| {
+        let net = text.parse().or_else(|_| text.parse::<IpAddr>().map(IpNet::from));
+        net.map_err(|_| {
+            format!("expected an address or a range such as 10.0.0.0/8, found `{text}`")
+        })
+    }
+);
+
+scalar!(
+    #[derive(Debug)]
+    HttpUrl(Url),
+    |text| {
+        match Url::parse(text) {
+            Ok(url) if !url.username().is_empty() || url.password().is_some() => {
+                Err("must not hold a user name or password".into())
+            }
+            Ok(url) if matches!(url.scheme(), "http" | "https") => Ok(url),
+            _ if text.contains('@') => {
+                Err("expected a URL that starts with https:// or http://".into())
+            }
+            _ => {
+                Err(format!("expected a URL that starts with https:// or http://, found `{text}`"))
+            }
+        }
+    }
+);
+
+pub fn is_loopback(url: &Url) -> bool {
+    match url.host() {
+        Some(Host::Domain(name)) => name == "localhost",
+        Some(Host::Ipv4(address)) => address.is_loopback(),
+        Some(Host::Ipv6(address)) => address.is_loopback(),
+        None => false,
+    }
+}
+
+/// Whether what travels to this URL can be read or changed on the way.
+pub fn is_exposed(url: &Url) -> bool {
+    url.scheme() != "https" && !is_loopback(url)
+}
+
+scalar!(
+    #[derive(Debug)]
+    Origin(String),
+    |text| {
+        let url: HttpUrl = text.parse()?;
+        if url.path() != "/"
+            || url.query().is_some()
+            || url.fragment().is_some()
+            || text.contains('*')
+        {
+            return Err(format!(
+                "expected only a scheme, host and port, such as https://app.example.com, found `{text}`"
+            ));
+        }
+        Ok(url.origin().ascii_serialization())
+    }
+);
+
+scalar!(
+    #[derive(Debug)]
+    Header(HeaderName),
+    |text| {
+        text.parse()
+            .map_err(|_| format!("`{text}` is not a header name; use letters, digits and -"))
+    }
+);
+
+scalar!(
+    #[derive(Debug)]
+    Name(String),
+    |text| {
+        let valid = !text.is_empty()
+            && text.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"-_".contains(&byte));
+        if valid {
+            Ok(text.into())
+        } else {
+            Err(format!("`{text}` is not a name; use letters, digits, - and _"))
+        }
+    }
+);
+
+scalar!(
+    #[derive(Debug)]
+    Scope(String),
+    |text| {
+        // RFC 6749 §3.3. It also makes a scope safe to quote in `WWW-Authenticate`.
+        let valid = text.bytes().all(|byte| byte.is_ascii_graphic() && !b"\"\\".contains(&byte));
+        if valid {
+            Ok(text.into())
+        } else {
+            Err(format!("`{text}` is not one scope; write several as a list: [read, write]"))
+        }
+    }
+);
+
+scalar!(
+    /// A JSON Pointer if it starts with `/`, else the literal name of a top-level claim.
+    #[derive(Debug)] ClaimRef(String), |text| Ok(text.into())
+);
+
+scalar!(Secret(String), |text| Ok(text.into()));
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Secret")
+    }
+}
+
+/// A setting with a short form, one scalar, and a long form, a map.
+#[derive(Clone, Debug, PartialEq, JsonSchema)]
+#[schemars(untagged, inline)]
+pub enum TextOr<T> {
+    Text(String),
+    Map(T),
+}
+
+impl<'de, T: Deserialize<'de>> Deserialize<'de> for TextOr<T> {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Either<T>(PhantomData<T>);
+
+        impl<'de, T: Deserialize<'de>> Visitor<'de> for Either<T> {
+            type Value = TextOr<T>;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a single value or a map")
+            }
+
+            fn visit_str<E>(self, text: &str) -> Result<Self::Value, E> {
+                Ok(TextOr::Text(text.into()))
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, map: A) -> Result<Self::Value, A::Error> {
+                T::deserialize(de::value::MapAccessDeserializer::new(map)).map(TextOr::Map)
+            }
+        }
+
+        deserializer.deserialize_any(Either(PhantomData))
+    }
+}
+
+/// A JWS algorithm (RFC 7518 §3.1, RFC 8037). There is no `none`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, serde::Deserialize, JsonSchema)]
+pub enum Algorithm {
+    RS256,
+    RS384,
+    RS512,
+    PS256,
+    PS384,
+    PS512,
+    ES256,
+    ES384,
+    ES512,
+    EdDSA,
+    HS256,
+    HS384,
+    HS512,
+}
+
+impl Algorithm {
+    pub const PUBLIC_KEY: [Self; 10] = [
+        Self::RS256,
+        Self::RS384,
+        Self::RS512,
+        Self::PS256,
+        Self::PS384,
+        Self::PS512,
+        Self::ES256,
+        Self::ES384,
+        Self::ES512,
+        Self::EdDSA,
+    ];
+    pub const SHARED_SECRET: [Self; 3] = [Self::HS256, Self::HS384, Self::HS512];
+}
+
+impl FromStr for Algorithm {
+    type Err = de::value::Error;
+
+    fn from_str(name: &str) -> Result<Self, Self::Err> {
+        // RFC 9864 gives EdDSA over this curve a name of its own.
+        let name = if name == "Ed25519" { "EdDSA" } else { name };
+        Self::deserialize(de::value::StrDeserializer::new(name))
+    }
+}
+
+impl Display for Algorithm {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}

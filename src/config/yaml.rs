@@ -1,0 +1,146 @@
+//! YAML text to a tree whose scalars are exactly as typed. The only user of `serde_yaml`.
+
+use std::fmt;
+
+use serde::de::{
+    self, Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor,
+};
+
+#[derive(Clone, Debug)]
+pub enum Node {
+    Scalar(Scalar),
+    List(Vec<Node>),
+    Map(Vec<(String, Node)>),
+    /// Stands where a faulty node was, so that its neighbours keep their positions.
+    Dropped,
+}
+
+#[derive(Clone, Debug, Default)]
+pub struct Scalar {
+    pub text: String,
+    /// Written as nothing, `~` or `null`, without quotes.
+    pub null: bool,
+    /// Came from a variable or a file, so it may be a secret.
+    pub hidden: bool,
+}
+
+impl Node {
+    /// Reads the text twice. Asked for any value, `serde_yaml` turns `1e5` into a float; asked
+    /// for a string, it gives the characters. The first pass learns where the scalars are.
+    pub fn parse(text: &str) -> Result<Self, String> {
+        let mut node: Self = serde_yaml::from_str(text).map_err(|error| error.to_string())?;
+        if matches!(&node, Self::Scalar(scalar) if scalar.null) {
+            return Ok(Self::Map(Vec::new()));
+        }
+        Fill(&mut node)
+            .deserialize(serde_yaml::Deserializer::from_str(text))
+            .map_err(|error| error.to_string())?;
+        Ok(node)
+    }
+
+    pub fn text(text: &str) -> Self {
+        Self::Scalar(Scalar { text: text.into(), ..Scalar::default() })
+    }
+
+    /// Puts `value` under nested keys, making the maps on the way.
+    pub fn set(&mut self, keys: &[&str], value: Self) {
+        let Some((key, rest)) = keys.split_first() else {
+            *self = value;
+            return;
+        };
+        if !matches!(self, Self::Map(_)) {
+            *self = Self::Map(Vec::new());
+        }
+        if let Self::Map(entries) = self {
+            let at = entries.iter().position(|(name, _)| name == key).unwrap_or_else(|| {
+                entries.push(((*key).into(), Self::Dropped));
+                entries.len() - 1
+            });
+            entries[at].1.set(rest, value);
+        }
+    }
+}
+
+impl<'de> Deserialize<'de> for Node {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        deserializer.deserialize_any(Shape)
+    }
+}
+
+struct Shape;
+
+macro_rules! scalars {
+    ($($method:ident $type:ty,)*) => {
+        $(fn $method<E>(self, _: $type) -> Result<Node, E> { Ok(Node::text("")) })*
+    };
+}
+
+impl<'de> Visitor<'de> for Shape {
+    type Value = Node;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a plain value; put quotes around text that starts with `!`")
+    }
+
+    scalars!(visit_bool bool, visit_i64 i64, visit_u64 u64, visit_i128 i128, visit_u128 u128, visit_f64 f64, visit_str &str,);
+
+    fn visit_unit<E>(self) -> Result<Node, E> {
+        Ok(Node::Scalar(Scalar { null: true, ..Scalar::default() }))
+    }
+
+    fn visit_none<E: de::Error>(self) -> Result<Node, E> {
+        self.visit_unit()
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<Node, A::Error> {
+        std::iter::from_fn(|| seq.next_element().transpose())
+            .collect::<Result<_, _>>()
+            .map(Node::List)
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Node, A::Error> {
+        std::iter::from_fn(|| map.next_entry().transpose()).collect::<Result<_, _>>().map(Node::Map)
+    }
+}
+
+struct Fill<'a>(&'a mut Node);
+
+impl<'de> DeserializeSeed<'de> for Fill<'_> {
+    type Value = ();
+
+    fn deserialize<D: Deserializer<'de>>(self, deserializer: D) -> Result<(), D::Error> {
+        match self.0 {
+            Node::Scalar(scalar) => {
+                String::deserialize(deserializer).map(|text| scalar.text = text)
+            }
+            _ => deserializer.deserialize_any(self),
+        }
+    }
+}
+
+impl<'de> Visitor<'de> for Fill<'_> {
+    type Value = ();
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a list or a map")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(self, mut seq: A) -> Result<(), A::Error> {
+        if let Node::List(items) = self.0 {
+            for item in items {
+                seq.next_element_seed(Fill(item))?;
+            }
+        }
+        Ok(())
+    }
+
+    fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<(), A::Error> {
+        if let Node::Map(entries) = self.0 {
+            for (_, value) in entries {
+                map.next_key::<IgnoredAny>()?;
+                map.next_value_seed(Fill(value))?;
+            }
+        }
+        Ok(())
+    }
+}

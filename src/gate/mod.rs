@@ -1,0 +1,230 @@
+//! The decision: route, credential, principal, requirements. It knows no sockets.
+
+pub mod credential;
+
+use std::sync::Arc;
+
+use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
+use http::{HeaderMap, HeaderValue, Method};
+
+use crate::config::{Auth, Config, Cors, Report};
+use crate::identity::{Accepted, Authenticator, ClientCertificate, Principal};
+use crate::policy::{self, Caller, Requirement, Route, Router};
+use crate::provider::Provider;
+use crate::reason::{Reason, Refusal, Trace, list};
+use crate::telemetry::Metrics;
+
+pub struct Gate {
+    pub router: Router,
+    pub authenticator: Authenticator,
+    pub cors: Cors,
+    /// Each provider's own `require`, by position.
+    provider_rules: Vec<Requirement>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub target: policy::Request<'a>,
+    pub query: Option<&'a str>,
+    /// Other names under which the upstream is told that the request arrived.
+    pub other_hosts: &'a [&'a str],
+    pub has_body: bool,
+    pub certificate: Option<&'a ClientCertificate>,
+}
+
+pub struct Decision<'g> {
+    pub route: &'g Route,
+    /// `Ok(None)` allows a request that needs no caller.
+    pub outcome: Result<Option<Arc<Principal>>, Refusal>,
+}
+
+impl Decision<'_> {
+    /// The refusal that stops the request. An ambiguous one may be on another route, so no
+    /// `enforce: false` lets it pass.
+    pub fn enforced(&self) -> Option<&Refusal> {
+        self.outcome
+            .as_ref()
+            .err()
+            .filter(|refusal| self.route.enforce || refusal.reason == Reason::AmbiguousPath)
+    }
+
+    pub fn principal(&self) -> Option<&Arc<Principal>> {
+        self.outcome.as_ref().ok()?.as_ref()
+    }
+}
+
+impl Gate {
+    /// `previous` lends its fetched keys to the providers that did not change.
+    pub fn new(
+        config: &mut Config,
+        metrics: &Arc<Metrics>,
+        previous: Option<&Self>,
+        report: &mut Report,
+    ) -> Self {
+        let providers = config.providers.iter().map(|provider| {
+            let old = previous.and_then(|gate| {
+                gate.providers().iter().find(|old| old.config.name == provider.name)
+            });
+            Arc::new(Provider::new(
+                provider.clone(),
+                &config.settings.limits,
+                metrics,
+                old.map(Arc::as_ref),
+                report,
+            ))
+        });
+        let providers = providers.collect();
+        Self {
+            provider_rules: config
+                .providers
+                .iter()
+                .map(|provider| {
+                    Requirement::compile(&provider.require, &provider.place("require"), report)
+                })
+                .collect(),
+            router: Router::compile(config, report),
+            cors: config.settings.cors.clone(),
+            authenticator: Authenticator::new(providers, config, metrics),
+        }
+    }
+
+    pub fn providers(&self) -> &[Arc<Provider>] {
+        &self.authenticator.providers
+    }
+
+    pub async fn decide(&self, request: &Request<'_>, trace: &mut Trace) -> Decision<'_> {
+        let route = match self.router.route(request.target, request.other_hosts) {
+            Ok(route) => route,
+            Err(refusal) => {
+                return Decision { route: self.router.no_match(), outcome: Err(refusal) };
+            }
+        };
+        let policy::Request { method, host, path, .. } = request.target;
+        trace.pass("route", || {
+            (
+                format!("a route for {method} {host}{path}"),
+                format!("{} (auth: {})", route.name, format!("{:?}", route.auth).to_lowercase()),
+            )
+        });
+        Decision { route, outcome: self.admit(route, request, trace).await }
+    }
+
+    async fn admit(
+        &self,
+        route: &Route,
+        request: &Request<'_>,
+        trace: &mut Trace,
+    ) -> Result<Option<Arc<Principal>>, Refusal> {
+        match route.auth {
+            Auth::Deny => {
+                return Err(Refusal::new(
+                    Reason::RouteDenied,
+                    "route",
+                    "a route that is open",
+                    &route.name,
+                ));
+            }
+            Auth::None => return Ok(None),
+            Auth::Required | Auth::Optional if self.is_preflight(request) => return Ok(None),
+            Auth::Required | Auth::Optional => {}
+        }
+        let Some(principal) = self.authenticate(route, request, trace).await? else {
+            let found = if request.certificate.is_some() {
+                "none, and a client certificate that no provider here trusts"
+            } else {
+                "none"
+            };
+            let missing = || {
+                Refusal::new(
+                    Reason::MissingToken,
+                    "credential",
+                    format_args!("a token in {}", list(&route.providers.places)),
+                    found,
+                )
+            };
+            return if route.auth == Auth::Optional { Ok(None) } else { Err(missing()) };
+        };
+        self.authorize(route, &principal, request, trace)
+            .map_err(|refusal| refusal.at_provider(&principal.provider.config.name))?;
+        Ok(Some(principal))
+    }
+
+    /// A token comes before a certificate, and a bad one never falls back to it.
+    async fn authenticate(
+        &self,
+        route: &Route,
+        request: &Request<'_>,
+        trace: &mut Trace,
+    ) -> Result<Option<Arc<Principal>>, Refusal> {
+        let set = &route.providers;
+        if let Some(found) = credential::find(&set.places, request.target.headers, request.query)? {
+            let accepted = Accepted {
+                providers: &set.positions,
+                place: set.places.get(found.place),
+                context: (set.id, found.place as u32),
+            };
+            return self.authenticator.token(&found.token, accepted, trace).await.map(Some);
+        }
+        let accepted =
+            Accepted { providers: &set.positions, place: None, context: (set.id, u32::MAX) };
+        request.certificate.map_or(Ok(None), |certificate| {
+            self.authenticator.certificate(certificate, accepted, trace)
+        })
+    }
+
+    /// Runs on every request, whether or not the principal came from the cache.
+    fn authorize(
+        &self,
+        route: &Route,
+        principal: &Principal,
+        request: &Request<'_>,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        ClientCertificate::check_binding(request.certificate, &principal.claims)?;
+        if !route.audiences.is_empty() {
+            principal.claims.check_audience(
+                &principal.provider.config.audience_claim,
+                &route.audiences,
+                trace,
+            )?;
+        }
+        self.provider_rules[principal.provider_position].check(
+            caller(principal),
+            request.target,
+            trace,
+        )?;
+        route.require.check(caller(principal), request.target, trace)
+    }
+
+    /// The request's `Origin`, if `cors.origins` lists it.
+    pub fn listed_origin<'h>(&self, headers: &'h HeaderMap) -> Option<&'h HeaderValue> {
+        self.cors
+            .origins
+            .iter()
+            .find_map(|listed| headers.get(ORIGIN).filter(|origin| *origin == listed.as_str()))
+    }
+
+    /// Browsers send no credential with a preflight. Anyone can imitate one, so it must be bare.
+    fn is_preflight(&self, request: &Request<'_>) -> bool {
+        let headers = request.target.headers;
+        request.target.method == Method::OPTIONS
+            && !request.has_body
+            && headers.contains_key(ACCESS_CONTROL_REQUEST_METHOD)
+            && self.listed_origin(headers).is_some()
+            && request.target.method_overrides().next().is_none()
+    }
+}
+
+pub fn caller(principal: &Principal) -> Caller<'_> {
+    Caller {
+        principal: &principal.name,
+        provider: &principal.provider.config.name,
+        subject: principal.subject(),
+        user: principal.user_or_name(),
+        email: principal.email.as_deref(),
+        groups: &principal.groups,
+        scopes: &principal.scopes,
+        claims: &principal.claims,
+        groups_claims: &principal.provider.config.groups_claims,
+    }
+}

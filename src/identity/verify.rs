@@ -1,0 +1,272 @@
+//! Proves that a token comes from a provider: issuer, algorithm, key, signature and time.
+
+use std::sync::Arc;
+
+use super::{Accepted, Authenticator};
+use crate::config::{Algorithm, PERSONAL_ACCOUNTS, ProviderConfig, Tenants};
+use crate::jose::{self, Claims, Key, Time, Token, texts};
+use crate::provider::{Held, Provider};
+use crate::reason::{Reason, Refusal, Trace, list};
+
+/// Claims that a provider signed and that are current. Whom they are for is not checked yet.
+pub struct Verified {
+    /// A position in [`Authenticator::providers`].
+    pub provider: usize,
+    pub claims: Claims,
+    pub key: Arc<Key>,
+    pub until: Time,
+}
+
+impl Authenticator {
+    pub(super) async fn verify(
+        &self,
+        text: &[u8],
+        accepted: Accepted<'_>,
+        trace: &mut Trace,
+    ) -> Result<Verified, Refusal> {
+        if text.len() > self.max_token_bytes {
+            let expected = format_args!("at most {} bytes", self.max_token_bytes);
+            return Err(Refusal::new(Reason::MalformedToken, "format", expected, text.len())
+                .hint("raise `limits.token_size`, or put fewer claims in the token"));
+        }
+        let token = Token::parse(str::from_utf8(text).unwrap_or("?"))?;
+        trace.pass("format", || ("a signed JWT", &token.header));
+        let position = self.pick_provider(&token, accepted, trace).await?;
+        let provider = &self.providers[position];
+        let checks = async {
+            if let Some(place) =
+                accepted.place.filter(|place| !provider.config.token_from.contains(place))
+            {
+                return Err(Refusal::new(
+                    Reason::MissingToken,
+                    "credential",
+                    list(&provider.config.token_from),
+                    place,
+                ));
+            }
+            let key = check_signature(provider, &token, trace)
+                .await
+                .map_err(|refusal| explain_foreign_signature(refusal, &token))?;
+            check_tenant(&provider.config, &token.claims, &key)?;
+            Ok((key, token.claims.check_times(jose::now(), provider.config.clock_skew, trace)?))
+        };
+        let (key, until) =
+            checks.await.map_err(|refusal: Refusal| refusal.at_provider(&provider.config.name))?;
+        Ok(Verified { provider: position, claims: token.claims, key, until })
+    }
+
+    async fn pick_provider(
+        &self,
+        token: &Token<'_>,
+        accepted: Accepted<'_>,
+        trace: &mut Trace,
+    ) -> Result<usize, Refusal> {
+        let issuer = match token.claims.get("iss") {
+            Some(serde_json::Value::String(issuer)) => issuer,
+            Some(other) => {
+                return Err(Refusal::new(Reason::MalformedToken, "issuer", "text in `iss`", other));
+            }
+            None => {
+                return Err(Refusal::new(Reason::MissingClaim, "issuer", "an `iss` claim", "none"));
+            }
+        };
+        let is_accepted = |position: &usize| accepted.providers.binary_search(position).is_ok();
+        let issuing = || {
+            let multi_tenant = self
+                .multi_tenant
+                .iter()
+                .filter(|&&position| self.providers[position].issues(issuer));
+            self.by_issuer.get(issuer).into_iter().flatten().chain(multi_tenant).copied()
+        };
+        let mut undiscovered = None;
+        if !issuing().any(|position| is_accepted(&position)) {
+            undiscovered = Box::pin(self.discover_tenants(issuer, accepted)).await;
+        }
+        match (issuing().find(is_accepted), issuing().next(), undiscovered) {
+            (Some(position), ..) => {
+                let config = &self.providers[position].config;
+                trace.pass("issuer", || {
+                    (list(&config.issuers.patterns), format!("{issuer} (provider {})", config.name))
+                });
+                Ok(position)
+            }
+            (None, Some(position), _) => {
+                let expected = list(
+                    accepted
+                        .providers
+                        .iter()
+                        .take(20)
+                        .map(|&position| &self.providers[position].config.name),
+                );
+                let name = &self.providers[position].config.name;
+                Err(Refusal::new(Reason::ProviderNotAllowed, "provider", expected, name)
+                    .at_provider(name))
+            }
+            (None, None, Some(provider)) => {
+                Err(unavailable(&provider.keyring.held()).at_provider(&provider.config.name))
+            }
+            (None, None, None) => Err(self.unknown_issuer(issuer)),
+        }
+    }
+
+    /// Asks the providers that know their tenant by domain name only. Gives one that still has no GUID.
+    async fn discover_tenants(&self, issuer: &str, accepted: Accepted<'_>) -> Option<&Provider> {
+        let mut undiscovered = None;
+        for position in
+            self.multi_tenant.iter().filter(|position| accepted.providers.contains(position))
+        {
+            let provider = &*self.providers[*position];
+            let (issuers, keyring) = (&provider.config.issuers, &provider.keyring);
+            if issuers.tenants == Some(Tenants::Discovered)
+                && issuers.tenant_of(issuer).is_some()
+                && keyring.held().metadata.is_none()
+            {
+                keyring.refresh_for_unknown_key(|_| true).await;
+                undiscovered =
+                    undiscovered.or(keyring.held().metadata.is_none().then_some(provider));
+            }
+        }
+        undiscovered
+    }
+
+    fn unknown_issuer(&self, issuer: &str) -> Refusal {
+        let issuers = || self.providers.iter().map(|provider| &provider.config.issuers);
+        let known = || issuers().flat_map(|issuers| &issuers.patterns);
+        let refusal = Refusal::new(
+            Reason::UnknownIssuer,
+            "issuer",
+            format_args!("one of: {}", list(known().take(10))),
+            issuer,
+        );
+        fn core(issuer: &str) -> &str {
+            issuer.split_once("://").map_or(issuer, |(_, rest)| rest).trim_end_matches('/')
+        }
+        let wanted = core(issuer);
+        if let Some(near) = known().find(|known| core(known).eq_ignore_ascii_case(wanted)) {
+            let difference = if near.trim_end_matches('/') == issuer.trim_end_matches('/') {
+                "a trailing slash"
+            } else {
+                "its scheme or letter case"
+            };
+            return refusal.hint(format_args!(
+                "`{near}` differs only by {difference}; write `issuer` exactly as the token has it"
+            ));
+        }
+        match issuers().find_map(|issuers| issuers.tenant_of(issuer)) {
+            Some(PERSONAL_ACCOUNTS) => refusal.hint(format_args!("this is a personal Microsoft account; list {PERSONAL_ACCOUNTS} in `tenants` to accept those")),
+            Some(tenant) => refusal.hint(format_args!("the tenant {tenant} is not in `tenants`")),
+            None => refusal,
+        }
+    }
+}
+
+async fn check_signature(
+    provider: &Provider,
+    token: &Token<'_>,
+    trace: &mut Trace,
+) -> Result<Arc<Key>, Refusal> {
+    let (allowed, keyring) = (&provider.config.algorithms, &provider.keyring);
+    let algorithm =
+        token.algorithm().parse::<Algorithm>().ok().filter(|algorithm| allowed.contains(algorithm));
+    let algorithm = algorithm.ok_or_else(|| {
+        Refusal::new(Reason::AlgorithmNotAllowed, "algorithm", list(allowed), token.algorithm())
+    })?;
+    trace.pass("algorithm", || (list(allowed), algorithm));
+
+    let attempt = |held: &Held| jose::verify(token, algorithm, held.keys(), jose::now()).cloned();
+    let mut result = attempt(&keyring.held());
+    if result.as_ref().is_err_and(|refusal| refusal.reason == Reason::UnknownKey) {
+        Box::pin(keyring.refresh_for_unknown_key(|held| attempt(held).is_ok())).await;
+        result = attempt(&keyring.held());
+    }
+    let key = result.map_err(|refusal| {
+        let held = keyring.held();
+        match refusal.reason {
+            // While the provider is down, a key that we lack may be a new one.
+            Reason::UnknownKey if held.error.is_some() || held.keys().is_empty() => {
+                return unavailable(&held);
+            }
+            // With no ids to compare, a rotation looks like a bad signature.
+            Reason::BadSignature
+                if token.header.text("kid").is_none()
+                    || held.keys().iter().any(|key| key.id.is_none()) =>
+            {
+                keyring.nudge()
+            }
+            _ => {}
+        }
+        refusal
+    })?;
+    trace.pass("signature", || {
+        ("a signature by one of the provider's keys", format!("one by {key}"))
+    });
+    Ok(key)
+}
+
+fn unavailable(held: &Held) -> Refusal {
+    Refusal::new(
+        Reason::KeysUnavailable,
+        "key",
+        "the provider's current keys",
+        held.error.as_deref().unwrap_or("none yet"),
+    )
+}
+
+/// Some providers sign tokens for their own APIs in a way that nobody else can verify.
+fn explain_foreign_signature(refusal: Refusal, token: &Token<'_>) -> Refusal {
+    let okta_org = token.claims.text("iss").is_some_and(|issuer| issuer.ends_with(".okta.com"));
+    refusal
+        .hint_if(token.header.get("nonce").is_some(), "`nonce` in the header marks an Entra token for Microsoft Graph, which only Graph can verify; ask for a scope of your own API")
+        .hint_if(okta_org, "only Okta can verify access tokens from its org server; use a custom authorization server")
+}
+
+/// One key set serves every Entra tenant, so the token and its key must agree on which one it is.
+fn check_tenant(config: &ProviderConfig, claims: &Claims, key: &Key) -> Result<(), Refusal> {
+    let Some(tenant) = claims.text("iss").and_then(|issuer| config.issuers.tenant_of(issuer))
+    else {
+        return Ok(());
+    };
+    if claims.text("tid") != Some(tenant) {
+        return Err(Refusal::new(
+            Reason::UnknownIssuer,
+            "tenant",
+            format_args!("`tid` {tenant}, as in `iss`"),
+            claims.text("tid").unwrap_or("none"),
+        ));
+    }
+    match key.issuer.as_ref().filter(|issuer| !config.issuers.key_may_sign(issuer, tenant)) {
+        Some(issuer) => Err(Refusal::new(
+            Reason::UnknownKey,
+            "tenant",
+            format_args!("a key published for the tenant {tenant}"),
+            format_args!("one for {issuer}"),
+        )),
+        None => Ok(()),
+    }
+}
+
+/// Whether verified claims are an access token for this API.
+pub fn check_access_token(
+    config: &ProviderConfig,
+    claims: &Claims,
+    trace: &mut Trace,
+) -> Result<(), Refusal> {
+    for (claim, values) in &config.access_token_claims {
+        let found = || claims.find(claim).into_iter().flat_map(texts);
+        let expected = || format!("`{}` with one of: {}", claim.0, list(values));
+        if !found().any(|value| values.iter().any(|wanted| *wanted == value)) {
+            return Err(Refusal::new(
+                Reason::MissingClaim,
+                "token type",
+                expected(),
+                list(found()),
+            )
+            .hint("this is not an access token; it may be an ID or refresh token"));
+        }
+        trace.pass("token type", || (expected(), list(found())));
+    }
+    match &config.audiences {
+        Some(audiences) => claims.check_audience(&config.audience_claim, audiences, trace),
+        None => Ok(()),
+    }
+}

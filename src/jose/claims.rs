@@ -1,0 +1,203 @@
+//! A token's claims, and the checks on its times and audience (RFC 7519 §4.1).
+
+use std::borrow::Cow;
+use std::fmt::{self, Display};
+use std::time::Duration;
+
+use serde::de::{self, Deserialize, Deserializer, MapAccess, Visitor};
+use serde_json::{Map, Value};
+
+use super::{Time, date};
+use crate::config::ClaimRef;
+use crate::reason::{Reason, Refusal, Trace, list};
+
+/// A JSON object with no repeated name. Numbers keep their digits.
+#[derive(Clone, Debug, Default, PartialEq, serde::Serialize)]
+pub struct Claims(pub Map<String, Value>);
+
+impl Claims {
+    pub fn parse(json: &[u8]) -> Result<Self, String> {
+        // The parser's own message may quote the input.
+        serde_json::from_slice(json).map_err(|error| match error.to_string() {
+            message if message.starts_with("a repeated") => message,
+            _ => "something else".into(),
+        })
+    }
+
+    pub fn get(&self, name: &str) -> Option<&Value> {
+        self.0.get(name)
+    }
+
+    pub fn text(&self, name: &str) -> Option<&str> {
+        self.get(name)?.as_str()
+    }
+
+    /// The value that a reference names. `null` counts as absent.
+    pub fn find(&self, reference: &ClaimRef) -> Option<&Value> {
+        let value = match reference.strip_prefix('/') {
+            None => self.get(reference),
+            Some(pointer) => {
+                let (first, rest) = pointer.split_at(pointer.find('/').unwrap_or(pointer.len()));
+                self.get(&first.replace("~1", "/").replace("~0", "~"))?.pointer(rest)
+            }
+        };
+        value.filter(|value| !value.is_null())
+    }
+
+    /// Advice for a reference that finds nothing, when it would as a pointer.
+    pub fn nesting_hint<'a>(
+        &self,
+        references: impl IntoIterator<Item = &'a ClaimRef>,
+    ) -> Option<String> {
+        references.into_iter().find_map(|reference| {
+            let pointer = ClaimRef(format!("/{}", reference.replace('.', "/")));
+            (self.find(reference).is_none() && self.find(&pointer).is_some()).then(|| {
+                format!(
+                    "`{}` is read as one top-level name; write the nested claim as `{}`",
+                    reference.0, pointer.0
+                )
+            })
+        })
+    }
+
+    pub fn time(&self, name: &str) -> Result<Option<Time>, Refusal> {
+        let Some(value) = self.get(name) else { return Ok(None) };
+        let wrong_type = || {
+            Refusal::new(
+                Reason::MalformedToken,
+                "time",
+                format_args!("a number in `{name}`"),
+                value,
+            )
+        };
+        value.as_f64().filter(|time| time.is_finite()).map(Some).ok_or_else(wrong_type)
+    }
+
+    /// Gives the time from which the token is refused.
+    pub fn check_times(
+        &self,
+        now: Time,
+        skew: Duration,
+        trace: &mut Trace,
+    ) -> Result<Time, Refusal> {
+        let (expiry, start) = (self.time("exp")?, self.time("nbf")?);
+        self.time("iat")?;
+        let expiry = expiry.ok_or_else(|| {
+            let legacy = self.text("iss") == Some("kubernetes/serviceaccount");
+            Refusal::new(Reason::MissingClaim, "time", "an `exp` claim", "none").hint_if(
+                legacy,
+                "legacy Kubernetes tokens never expire; use a projected service account token",
+            )
+        })?;
+        let skew = skew.as_secs_f64();
+        let off_by = |seconds: f64| {
+            format!(
+                "it is off by {seconds:.0}s, and `clock_skew` allows {skew}s; if the token is fresh, a clock is wrong"
+            )
+        };
+        if now >= expiry + skew {
+            let refusal = Refusal::new(
+                Reason::Expired,
+                "time",
+                format_args!("`exp` after {}", date(now - skew)),
+                date(expiry),
+            );
+            return Err(if now - expiry < 600.0 {
+                refusal.hint(format_args!("get a new token; {}", off_by(now - expiry)))
+            } else {
+                refusal
+            });
+        }
+        if let Some(start) = start.filter(|start| now + skew < *start) {
+            let expected = format_args!("`nbf` before {}", date(now + skew));
+            return Err(Refusal::new(Reason::NotYetValid, "time", expected, date(start))
+                .hint(off_by(start - now)));
+        }
+        trace.pass("time", || (format!("`exp` after {}", date(now - skew)), date(expiry)));
+        Ok(expiry + skew)
+    }
+
+    pub fn check_audience(
+        &self,
+        claim: &ClaimRef,
+        accepted: &[String],
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        let expected = || format!("`{}` with one of: {}", claim.0, list(accepted));
+        let Some(value) = self.find(claim) else {
+            let id_token = self.text("token_use") == Some("id");
+            return Err(Refusal::new(
+                Reason::MissingClaim,
+                "audience",
+                expected(),
+                "no such claim",
+            )
+            .hint_if(id_token, "this is an ID token; send the access token"));
+        };
+        let found = items(value);
+        if !found.iter().all(Value::is_string) {
+            return Err(Refusal::new(
+                Reason::MalformedToken,
+                "audience",
+                format_args!("text in `{}`", claim.0),
+                value,
+            ));
+        }
+        if !found.iter().any(|audience| accepted.iter().any(|known| audience == known)) {
+            let keycloak = found.iter().any(|audience| audience == "account");
+            return Err(Refusal::new(Reason::WrongAudience, "audience", expected(), list(texts(value))).hint_if(
+                keycloak,
+                "Keycloak's default audience is `account`; add an audience mapper to the client. Accepting `account` would accept every client of the realm",
+            ));
+        }
+        trace.pass("audience", || (expected(), list(texts(value))));
+        Ok(())
+    }
+}
+
+fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(std::slice::from_ref(value), Vec::as_slice)
+}
+
+/// A scalar, or each scalar of an array, as text.
+pub fn texts(value: &Value) -> impl Iterator<Item = Cow<'_, str>> {
+    items(value).iter().filter_map(|item| match item {
+        Value::String(text) => Some(text.into()),
+        Value::Number(number) => Some(number.as_str().into()),
+        Value::Bool(flag) => Some(flag.to_string().into()),
+        _ => None,
+    })
+}
+
+impl Display for Claims {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&serde_json::to_string(&self.0).map_err(|_| fmt::Error)?)
+    }
+}
+
+impl<'de> Deserialize<'de> for Claims {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        struct Unique;
+
+        impl<'de> Visitor<'de> for Unique {
+            type Value = Claims;
+
+            fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+                f.write_str("a JSON object")
+            }
+
+            fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Claims, A::Error> {
+                let mut claims = Map::with_capacity(12);
+                while let Some((name, value)) = map.next_entry::<String, Value>()? {
+                    // The upstream might read the other copy.
+                    if claims.insert(name, value).is_some() {
+                        return Err(de::Error::custom("a repeated name"));
+                    }
+                }
+                Ok(Claims(claims))
+            }
+        }
+
+        deserializer.deserialize_map(Unique)
+    }
+}

@@ -1,0 +1,126 @@
+//! Reads a key set (RFC 7517) key by key, skipping what cannot be used and saying why.
+
+use base64::Engine;
+use base64::alphabet::URL_SAFE;
+use base64::engine::{GeneralPurpose, general_purpose::NO_PAD};
+use serde_json::Value;
+
+use super::key::{CURVES, without_leading_zeros};
+use super::{Key, key_file, thumbprints};
+use crate::config::{Algorithm, text};
+use crate::reason::clip;
+
+#[derive(Debug, Default)]
+pub struct KeySet {
+    /// Never empty.
+    pub keys: Vec<Key>,
+    pub skipped: Vec<String>,
+}
+
+pub fn parse(bytes: &[u8], max_keys: usize) -> Result<KeySet, String> {
+    let document: Value = serde_json::from_str(&text::document(bytes)?)
+        .map_err(|error| format!("is not JSON: {error}"))?;
+    let entries = match &document["keys"] {
+        Value::Array(entries) => entries.as_slice(),
+        _ if document.get("kty").is_some() => std::slice::from_ref(&document),
+        _ if document.get("jwks_uri").is_some() => {
+            return Err("is a discovery document; give it as `discovery_url`".into());
+        }
+        _ => return Err("is not a key set: it has no `keys` list".into()),
+    };
+    if entries.len() > max_keys {
+        return Err(format!(
+            "has {} keys, more than `limits.provider_keys` ({max_keys})",
+            entries.len()
+        ));
+    }
+    let mut set = KeySet::default();
+    for (position, entry) in entries.iter().enumerate() {
+        match key(entry) {
+            Ok(key) => set.keys.push(key),
+            Err(why) => set.skipped.push(clip(
+                format!("key {} {why}", entry["kid"].as_str().unwrap_or(&position.to_string())),
+                200,
+            )),
+        }
+    }
+    if set.keys.is_empty() {
+        let why = if entries.is_empty() {
+            "the list is empty".into()
+        } else {
+            clip(set.skipped.join("; "), 600)
+        };
+        return Err(format!("has no usable key: {why}"));
+    }
+    Ok(set)
+}
+
+fn key(jwk: &Value) -> Result<Key, String> {
+    let text = |name: &str| jwk[name].as_str().filter(|text| !text.is_empty());
+    let bytes = |name: &str| {
+        text(name).and_then(lenient_base64).ok_or_else(|| format!("has no readable `{name}`"))
+    };
+
+    let for_encryption = text("alg").is_some_and(|name| {
+        ["RSA-OAEP", "RSA1_5", "ECDH-"].iter().any(|prefix| name.starts_with(prefix))
+    });
+    let other_operations = jwk["key_ops"]
+        .as_array()
+        .is_some_and(|ops| !ops.is_empty() && !ops.iter().any(|op| op == "verify" || op == "sign"));
+    if for_encryption
+        || other_operations
+        || text("use").is_some_and(|purpose| !purpose.eq_ignore_ascii_case("sig"))
+    {
+        return Err("is not for signatures".into());
+    }
+
+    let certificate = jwk["x5c"][0].as_str().or(text("x5c")).and_then(lenient_base64);
+    let mut key = match (text("kty"), &certificate) {
+        (Some("oct"), _) => {
+            return Err("is a shared secret, which a key set cannot keep secret".into());
+        }
+        (_, Some(der)) if text("n").or(text("x")).is_none() => key_file::key_of_certificate(der)?,
+        (Some("RSA"), _) => Key::rsa(&bytes("n")?, &bytes("e")?)?,
+        (Some("OKP"), _) if text("crv") == Some("Ed25519") => {
+            Key::point(Algorithm::EdDSA, &bytes("x")?)?
+        }
+        (Some("EC" | "OKP"), _) => {
+            let curve = CURVES.into_iter().find(|(name, ..)| text("crv") == Some(name));
+            let (_, algorithm, length) =
+                curve.ok_or_else(|| format!("is on the unsupported curve {}", jwk["crv"]))?;
+            let mut point = vec![4];
+            for coordinate in [bytes("x")?, bytes("y")?] {
+                let digits = without_leading_zeros(&coordinate);
+                point.extend(
+                    std::iter::repeat_n(0, length.saturating_sub(digits.len()))
+                        .chain(digits.iter().copied()),
+                );
+            }
+            Key::point(algorithm, &point)?
+        }
+        _ => return Err(format!("has the unsupported type {}", jwk["kty"])),
+    };
+    // A name that no standard knows says nothing, so the key's type decides.
+    if let Some(algorithm) = text("alg").and_then(|name| name.parse().ok()) {
+        key.restrict(algorithm)?;
+    }
+    let (sha1, sha256) = certificate.as_deref().map(thumbprints).unzip();
+    let thumbprint = |name| text(name).map(|label| label.trim_end_matches('=').to_owned());
+    key.id =
+        text("kid").map(Into::into).or_else(|| jwk["kid"].as_number().map(ToString::to_string));
+    key.x5t = thumbprint("x5t").or(sha1);
+    key.x5t_s256 = thumbprint("x5t#S256").or(sha256);
+    key.issuer = text("issuer").map(Into::into);
+    Ok(key)
+}
+
+/// Either alphabet, padded or not, with line breaks.
+pub fn lenient_base64(text: &str) -> Option<Vec<u8>> {
+    const ENGINE: GeneralPurpose =
+        GeneralPurpose::new(&URL_SAFE, NO_PAD.with_decode_allow_trailing_bits(true));
+    let text = text
+        .replace(|c: char| c.is_ascii_whitespace() || c == '=', "")
+        .replace('+', "-")
+        .replace('/', "_");
+    ENGINE.decode(text).ok()
+}

@@ -1,0 +1,173 @@
+//! A key that verifies signatures. It is parsed once, for each algorithm that it may serve.
+
+use std::fmt::{self, Display};
+use std::ops::Range;
+
+use aws_lc_rs::signature::{
+    self as aws, ParsedPublicKey, RsaPublicKeyComponents, VerificationAlgorithm,
+};
+use jsonwebtoken::DecodingKey;
+
+use super::{Time, base64url};
+use crate::config::Algorithm;
+
+pub struct Key {
+    pub id: Option<String>,
+    /// `x5t`. Providers put other things than SHA-1 digests here, so it is only a label.
+    pub x5t: Option<String>,
+    pub x5t_s256: Option<String>,
+    /// The issuer that Entra publishes with each key.
+    pub issuer: Option<String>,
+    /// The subject and validity of the certificate that an operator registered.
+    pub certificate: Option<(String, Range<Time>)>,
+    /// Tells whether two keys are the same, whatever their labels.
+    material: Vec<u8>,
+    verifiers: Vec<(Algorithm, Verifier)>,
+}
+
+enum Verifier {
+    Public(ParsedPublicKey),
+    Secret(DecodingKey, jsonwebtoken::Algorithm),
+}
+
+/// Each curve's JWK name, algorithm and coordinate length.
+pub(super) const CURVES: [(&str, Algorithm, usize); 3] = [
+    ("P-256", Algorithm::ES256, 32),
+    ("P-384", Algorithm::ES384, 48),
+    ("P-521", Algorithm::ES512, 66),
+];
+
+impl Key {
+    fn new(material: Vec<u8>, verifiers: Vec<(Algorithm, Verifier)>) -> Self {
+        Self {
+            id: None,
+            x5t: None,
+            x5t_s256: None,
+            issuer: None,
+            certificate: None,
+            material,
+            verifiers,
+        }
+    }
+
+    pub(super) fn rsa(modulus: &[u8], exponent: &[u8]) -> Result<Self, String> {
+        let (n, e) = (without_leading_zeros(modulus), without_leading_zeros(exponent));
+        let bits = n.first().map_or(0, |top| n.len() * 8 - top.leading_zeros() as usize);
+        if !(2048..=8192).contains(&bits) {
+            return Err(format!("is an RSA key of {bits} bits; 2048 to 8192 are accepted"));
+        }
+        let verifiers = [
+            (Algorithm::RS256, &aws::RSA_PKCS1_2048_8192_SHA256),
+            (Algorithm::RS384, &aws::RSA_PKCS1_2048_8192_SHA384),
+            (Algorithm::RS512, &aws::RSA_PKCS1_2048_8192_SHA512),
+            (Algorithm::PS256, &aws::RSA_PSS_2048_8192_SHA256),
+            (Algorithm::PS384, &aws::RSA_PSS_2048_8192_SHA384),
+            (Algorithm::PS512, &aws::RSA_PSS_2048_8192_SHA512),
+        ]
+        .into_iter()
+        .map(|(algorithm, parameters)| {
+            Some((
+                algorithm,
+                Verifier::Public(
+                    RsaPublicKeyComponents { n, e }.to_parsed_public_key(parameters).ok()?,
+                ),
+            ))
+        });
+        Ok(Self::new(
+            [n, e].concat(),
+            verifiers.collect::<Option<_>>().ok_or("is not a valid RSA key")?,
+        ))
+    }
+
+    /// An uncompressed point for ES256, ES384 or ES512, or the 32 bytes of an Ed25519 key.
+    pub(super) fn point(algorithm: Algorithm, point: &[u8]) -> Result<Self, String> {
+        let parameters: &'static dyn VerificationAlgorithm = match algorithm {
+            Algorithm::ES256 => &aws::ECDSA_P256_SHA256_FIXED,
+            Algorithm::ES384 => &aws::ECDSA_P384_SHA384_FIXED,
+            Algorithm::ES512 => &aws::ECDSA_P521_SHA512_FIXED,
+            _ => &aws::ED25519,
+        };
+        let key = ParsedPublicKey::new(parameters, point)
+            .map_err(|_| format!("is not a point on the curve of {algorithm}"))?;
+        Ok(Self::new(point.to_vec(), vec![(algorithm, Verifier::Public(key))]))
+    }
+
+    pub fn secret(secret: &[u8]) -> Result<Self, String> {
+        let key = DecodingKey::from_secret(secret).map_err(|error| error.to_string())?;
+        let verifiers = Algorithm::SHARED_SECRET
+            .map(|algorithm| (algorithm, Verifier::Secret(key.clone(), hmac(algorithm))));
+        Ok(Self::new(super::sha256(secret).to_vec(), verifiers.into()))
+    }
+
+    /// Keeps the key to the one algorithm that its publisher named.
+    pub(super) fn restrict(&mut self, algorithm: Algorithm) -> Result<(), String> {
+        self.verifiers.retain(|(known, _)| *known == algorithm);
+        if self.verifiers.is_empty() {
+            Err(format!("is marked {algorithm}, which does not fit its type"))
+        } else {
+            Ok(())
+        }
+    }
+
+    pub fn algorithms(&self) -> impl Iterator<Item = Algorithm> {
+        self.verifiers.iter().map(|(algorithm, _)| *algorithm)
+    }
+
+    pub fn is_valid_at(&self, now: Time) -> bool {
+        self.certificate.as_ref().is_none_or(|(_, validity)| validity.contains(&now))
+    }
+
+    pub fn verifies(&self, algorithm: Algorithm, message: &[u8], signature: &[u8]) -> bool {
+        self.verifiers.iter().filter(|(known, _)| *known == algorithm).any(|(_, verifier)| {
+            match verifier {
+                Verifier::Public(key) => key.verify_sig(message, signature).is_ok(),
+                Verifier::Secret(key, algorithm) => matches!(
+                    jsonwebtoken::crypto::verify(&base64url(signature), message, key, *algorithm),
+                    Ok(true)
+                ),
+            }
+        })
+    }
+}
+
+pub(super) fn hmac(algorithm: Algorithm) -> jsonwebtoken::Algorithm {
+    match algorithm {
+        Algorithm::HS384 => jsonwebtoken::Algorithm::HS384,
+        Algorithm::HS512 => jsonwebtoken::Algorithm::HS512,
+        _ => jsonwebtoken::Algorithm::HS256,
+    }
+}
+
+pub(super) fn without_leading_zeros(number: &[u8]) -> &[u8] {
+    &number[number.iter().take_while(|&&byte| byte == 0).count()..]
+}
+
+impl PartialEq for Key {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.id, &self.x5t, &self.x5t_s256, &self.issuer, &self.certificate, &self.material)
+            == (
+                &other.id,
+                &other.x5t,
+                &other.x5t_s256,
+                &other.issuer,
+                &other.certificate,
+                &other.material,
+            )
+            && self.algorithms().eq(other.algorithms())
+    }
+}
+
+impl Display for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let subject = self.certificate.as_ref().map(|(subject, _)| subject);
+        f.write_str(
+            self.id.as_ref().or(subject).or(self.x5t.as_ref()).map_or("(no id)", String::as_str),
+        )
+    }
+}
+
+impl fmt::Debug for Key {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Key({self})")
+    }
+}

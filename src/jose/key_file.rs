@@ -1,0 +1,206 @@
+//! Public keys and X.509 certificates that an operator registers, in PEM or DER.
+//!
+//! Chains are checked here and not by webpki, which refuses the version 1 and CA certificates
+//! that `openssl` makes by default and that partners sign with.
+
+use std::ops::Range;
+
+use aws_lc_rs::rsa;
+use x509_parser::extensions::ParsedExtension;
+use x509_parser::oid_registry as oid;
+use x509_parser::prelude::{FromDer, SubjectPublicKeyInfo, X509Certificate, X509Version};
+
+use super::key::CURVES;
+use super::{Key, Time, thumbprints};
+use crate::config::{Algorithm, text};
+
+const MAX_CHAIN: usize = 6;
+
+/// What one or more files held.
+#[derive(Default)]
+pub struct Bundle {
+    keys: Vec<Key>,
+    certificates: Vec<Vec<u8>>,
+}
+
+impl Bundle {
+    pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        let blocks = text::pem_blocks(bytes)?;
+        if blocks.iter().any(|block| block.tag().contains("PRIVATE KEY")) {
+            return Err(
+                "holds a private key; give the public key or certificate (`openssl pkey -pubout`)"
+                    .into(),
+            );
+        }
+        let blocks: Vec<&[u8]> = if blocks.is_empty() {
+            vec![bytes]
+        } else {
+            blocks.iter().map(pem::Pem::contents).collect()
+        };
+        let mut bundle = Self::default();
+        for der in blocks {
+            if X509Certificate::from_der(der).is_ok() {
+                bundle.certificates.push(der.to_vec());
+            } else {
+                bundle.keys.push(public_key(der)?);
+            }
+        }
+        Ok(bundle)
+    }
+
+    /// A file that must hold certificates and nothing else.
+    pub fn certificates(bytes: &[u8]) -> Result<Vec<Vec<u8>>, String> {
+        let blocks = text::pem_blocks(bytes)?;
+        let mut found: Vec<_> = blocks
+            .into_iter()
+            .filter(|block| block.tag().ends_with("CERTIFICATE"))
+            .map(pem::Pem::into_contents)
+            .collect();
+        if found.is_empty() {
+            found.push(bytes.to_vec());
+        }
+        let readable = found.iter().all(|der| X509Certificate::from_der(der).is_ok());
+        if readable { Ok(found) } else { Err("is not a certificate in PEM or DER".into()) }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        self.keys.extend(other.keys);
+        self.certificates.extend(other.certificates);
+    }
+
+    /// The signing keys. A certificate that issued another one here is a link of its chain, not a key.
+    pub fn into_keys(mut self, roots: Option<&[Vec<u8>]>) -> Result<Vec<Key>, String> {
+        if roots.is_some() && !self.keys.is_empty() {
+            return Err(
+                "a bare public key cannot chain to `key_roots_file`; give its certificate".into()
+            );
+        }
+        let (certificates, roots) = (parse_all(&self.certificates), roots.map(parse_all));
+        for (der, certificate) in self.certificates.iter().zip(&certificates) {
+            let other_key = |child: &&X509Certificate<'_>| {
+                child.public_key().raw != certificate.public_key().raw
+            };
+            if certificates.iter().filter(other_key).any(|child| signed(certificate, child)) {
+                continue;
+            }
+            let subject = certificate.subject().to_string();
+            let validity = match &roots {
+                None => validity(certificate),
+                Some(roots) => chain(certificate, &certificates, roots, 0).ok_or_else(|| {
+                    format!("{subject} (issued by {}) does not chain to `key_roots_file`; add its CA there, and any intermediate to `key_files`", certificate.issuer())
+                })?,
+            };
+            let mut key = public_key(certificate.public_key().raw)
+                .map_err(|why| format!("{subject} {why}"))?;
+            (key.x5t, key.x5t_s256) = Some(thumbprints(der)).unzip();
+            key.certificate = Some((subject, validity));
+            self.keys.push(key);
+        }
+        Ok(self.keys)
+    }
+}
+
+fn parse_all(certificates: &[Vec<u8>]) -> Vec<X509Certificate<'_>> {
+    certificates.iter().filter_map(|der| Some(X509Certificate::from_der(der).ok()?.1)).collect()
+}
+
+pub(super) fn key_of_certificate(der: &[u8]) -> Result<Key, String> {
+    public_key(
+        X509Certificate::from_der(der)
+            .map_err(|_| "has an unreadable certificate")?
+            .1
+            .public_key()
+            .raw,
+    )
+}
+
+pub fn subject_and_expiry(der: &[u8]) -> Option<(String, Time)> {
+    let (_, certificate) = X509Certificate::from_der(der).ok()?;
+    Some((certificate.subject().to_string(), validity(&certificate).end))
+}
+
+/// A SubjectPublicKeyInfo, or a PKCS#1 RSA key.
+fn public_key(der: &[u8]) -> Result<Key, String> {
+    if let Ok(key) = rsa::PublicKey::from_der(der) {
+        return Key::rsa(
+            key.modulus().big_endian_without_leading_zero(),
+            key.exponent().big_endian_without_leading_zero(),
+        );
+    }
+    let (_, info) = SubjectPublicKeyInfo::from_der(der)
+        .map_err(|_| "is not a public key or certificate in PEM or DER")?;
+    let point = &info.subject_public_key.data;
+    let curve = CURVES.into_iter().find(|(.., length)| point.len() == 1 + 2 * length);
+    match (&info.algorithm.algorithm, curve) {
+        (kind, _) if *kind == oid::OID_SIG_ED25519 => Key::point(Algorithm::EdDSA, point),
+        (kind, Some((_, algorithm, _))) if *kind == oid::OID_KEY_TYPE_EC_PUBLIC_KEY => Key::point(algorithm, point),
+        _ => Err("has an unsupported key; use RSA, P-256, P-384, P-521 or Ed25519 (for keytool, `-keyalg RSA`)".into()),
+    }
+}
+
+fn validity(certificate: &X509Certificate<'_>) -> Range<Time> {
+    certificate.validity().not_before.timestamp() as Time
+        ..certificate.validity().not_after.timestamp() as Time
+}
+
+fn signed(issuer: &X509Certificate<'_>, child: &X509Certificate<'_>) -> bool {
+    issuer.subject().as_raw() == child.issuer().as_raw()
+        && child.verify_signature(Some(issuer.public_key())).is_ok()
+}
+
+/// The time in which a whole path from `certificate` to a root is valid (RFC 5280 §6.1).
+fn chain(
+    certificate: &X509Certificate<'_>,
+    pool: &[X509Certificate<'_>],
+    roots: &[X509Certificate<'_>],
+    depth: usize,
+) -> Option<Range<Time>> {
+    let own = validity(certificate);
+    // A restriction that is not enforced must not be ignored.
+    let unenforced =
+        certificate.extensions().iter().any(|extension| match extension.parsed_extension() {
+            ParsedExtension::NameConstraints(_) => true,
+            ParsedExtension::BasicConstraints(_)
+            | ParsedExtension::KeyUsage(_)
+            | ParsedExtension::ExtendedKeyUsage(_)
+            | ParsedExtension::SubjectAlternativeName(_) => false,
+            _ => extension.critical,
+        });
+    if unenforced || depth == MAX_CHAIN {
+        return None;
+    }
+    if roots
+        .iter()
+        .any(|root| root.tbs_certificate.as_ref() == certificate.tbs_certificate.as_ref())
+    {
+        return Some(own);
+    }
+    if [oid::OID_PKCS1_SHA1WITHRSA, oid::OID_SHA1_WITH_RSA]
+        .contains(&certificate.signature_algorithm.algorithm)
+    {
+        return None;
+    }
+    let may_issue = |issuer: &X509Certificate<'_>, is_root: bool| {
+        let is_ca = match issuer.basic_constraints() {
+            Ok(Some(rule)) => {
+                rule.value.ca
+                    && rule.value.path_len_constraint.is_none_or(|most| depth <= most as usize)
+            }
+            _ => is_root && issuer.version() == X509Version::V1,
+        };
+        is_ca
+            && issuer
+                .key_usage()
+                .is_ok_and(|usage| usage.is_none_or(|usage| usage.value.key_cert_sign()))
+    };
+    let issuers = roots
+        .iter()
+        .filter(|root| may_issue(root, true))
+        .chain(pool.iter().filter(|link| may_issue(link, false)));
+    let paths = issuers
+        .filter(|issuer| signed(issuer, certificate))
+        .filter_map(|issuer| chain(issuer, pool, roots, depth + 1));
+    paths
+        .max_by(|a, b| a.end.total_cmp(&b.end))
+        .map(|path| own.start.max(path.start)..own.end.min(path.end))
+}

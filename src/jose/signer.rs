@@ -1,0 +1,202 @@
+//! A private key that signs JWTs.
+
+use std::fmt;
+
+use aws_lc_rs::encoding::AsDer;
+use aws_lc_rs::rand::SystemRandom;
+use aws_lc_rs::rsa::KeySize;
+use aws_lc_rs::signature::{
+    self as aws, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair, RsaEncoding,
+    RsaKeyPair,
+};
+use serde_json::{Value, json};
+
+use super::key::{CURVES, hmac};
+use super::{base64url, sha256};
+use crate::config::{Algorithm, text};
+
+pub struct SigningKey {
+    pub algorithm: Algorithm,
+    /// The key's RFC 7638 thumbprint. A shared secret has none.
+    pub id: Option<String>,
+    pair: Pair,
+}
+
+enum Pair {
+    Rsa(RsaKeyPair),
+    Ec(EcdsaKeyPair),
+    Ed(Ed25519KeyPair),
+    Secret(jsonwebtoken::EncodingKey),
+}
+
+impl SigningKey {
+    /// A new private key, as PKCS#8.
+    pub fn generate(algorithm: Algorithm) -> Result<Vec<u8>, String> {
+        let der = if let Some(curve) = curve(algorithm) {
+            EcdsaKeyPair::generate(curve).and_then(|pair| Ok(pair.to_pkcs8v1()?.as_ref().to_vec()))
+        } else if algorithm == Algorithm::EdDSA {
+            Ed25519KeyPair::generate().and_then(|pair| Ok(pair.to_pkcs8v1()?.as_ref().to_vec()))
+        } else if padding(algorithm).is_some() {
+            RsaKeyPair::generate(KeySize::Rsa2048)
+                .and_then(|pair| Ok(pair.as_der()?.as_ref().to_vec()))
+        } else {
+            return Err(format!(
+                "{algorithm} uses a shared secret, not a key pair; make one with `openssl rand -base64 64`"
+            ));
+        };
+        der.map_err(|_| "the key could not be generated".into())
+    }
+
+    /// The DER of the private key in a PEM or DER file.
+    pub fn der_of(file: &[u8]) -> Result<Vec<u8>, String> {
+        let blocks = text::pem_blocks(file)?;
+        match blocks.iter().find(|block| block.tag().ends_with("PRIVATE KEY")) {
+            Some(block)
+                if block.tag().starts_with("ENCRYPTED")
+                    || block.headers().get("Proc-Type").is_some() =>
+            {
+                Err("is encrypted; decrypt it with `openssl pkey`".into())
+            }
+            Some(block) => Ok(block.contents().to_vec()),
+            None if blocks.is_empty() => Ok(file.to_vec()),
+            None => Err("holds no private key".into()),
+        }
+    }
+
+    /// Reads PKCS#8, PKCS#1 or SEC1, in PEM or DER. With no `algorithm`, the key's usual one.
+    pub fn parse(file: &[u8], algorithm: Option<Algorithm>) -> Result<Self, String> {
+        let der = Self::der_of(file)?;
+        let ec = |algorithm| {
+            Some((
+                Pair::Ec(EcdsaKeyPair::from_private_key_der(curve(algorithm)?, &der).ok()?),
+                algorithm,
+            ))
+        };
+        let (pair, usual) = RsaKeyPair::from_pkcs8(&der)
+            .or_else(|_| RsaKeyPair::from_der(&der))
+            .map(|pair| (Pair::Rsa(pair), Algorithm::RS256))
+            .or_else(|_| Ed25519KeyPair::from_pkcs8(&der).map(|pair| (Pair::Ed(pair), Algorithm::EdDSA)))
+            .ok()
+            .or_else(|| CURVES.into_iter().find_map(|(_, algorithm, _)| ec(algorithm)))
+            .ok_or("is not a private key: expected RSA of 2048 bits or more, P-256, P-384, P-521 or Ed25519")?;
+        let algorithm = algorithm.unwrap_or(usual);
+        if algorithm != usual && !(usual == Algorithm::RS256 && padding(algorithm).is_some()) {
+            return Err(format!("is a key for {usual}, not {algorithm}"));
+        }
+        let mut key = Self { algorithm, id: None, pair };
+        key.id = Some(base64url(sha256(key.members().to_string())));
+        Ok(key)
+    }
+
+    pub fn secret(secret: &[u8], algorithm: Algorithm) -> Result<Self, String> {
+        if !Algorithm::SHARED_SECRET.contains(&algorithm) {
+            return Err(format!("a shared secret signs HS256, HS384 or HS512, not {algorithm}"));
+        }
+        let key =
+            jsonwebtoken::EncodingKey::from_secret(secret).map_err(|error| error.to_string())?;
+        Ok(Self { algorithm, id: None, pair: Pair::Secret(key) })
+    }
+
+    /// The public key as a JWK.
+    pub fn jwk(&self) -> Value {
+        let mut jwk = self.members();
+        (jwk["kid"], jwk["use"], jwk["alg"]) =
+            (json!(self.id), json!("sig"), json!(self.algorithm.to_string()));
+        jwk
+    }
+
+    /// The public key as a PEM file.
+    pub fn public_pem(&self) -> Option<String> {
+        let der = match &self.pair {
+            Pair::Rsa(pair) => pair.public_key().as_der(),
+            Pair::Ec(pair) => pair.public_key().as_der(),
+            Pair::Ed(pair) => pair.public_key().as_der(),
+            Pair::Secret(_) => return None,
+        };
+        Some(Self::pem("PUBLIC KEY", der.ok()?.as_ref()))
+    }
+
+    pub fn pem(label: &str, der: &[u8]) -> String {
+        pem::encode_config(
+            &pem::Pem::new(label, der),
+            pem::EncodeConfig::new().set_line_ending(pem::LineEnding::LF),
+        )
+    }
+
+    /// The JWK's required members, in the order that RFC 7638 hashes them.
+    fn members(&self) -> Value {
+        match &self.pair {
+            Pair::Rsa(pair) => {
+                let [e, n] = [pair.public_key().exponent(), pair.public_key().modulus()]
+                    .map(|number| base64url(number.big_endian_without_leading_zero()));
+                json!({"e": e, "kty": "RSA", "n": n})
+            }
+            Pair::Ec(pair) => {
+                let point = &pair.public_key().as_ref()[1..];
+                let (x, y) = point.split_at(point.len() / 2);
+                let name = CURVES
+                    .into_iter()
+                    .find(|(_, algorithm, _)| *algorithm == self.algorithm)
+                    .map(|(name, ..)| name);
+                json!({"crv": name, "kty": "EC", "x": base64url(x), "y": base64url(y)})
+            }
+            Pair::Ed(pair) => {
+                json!({"crv": "Ed25519", "kty": "OKP", "x": base64url(pair.public_key())})
+            }
+            Pair::Secret(_) => json!({}),
+        }
+    }
+
+    /// A compact JWT. Members of `header` replace the default `typ` and `kid`; `null` removes one.
+    pub fn sign(&self, header: &Value, claims: &impl fmt::Display) -> Result<String, String> {
+        let mut full = json!({"alg": self.algorithm.to_string(), "typ": "JWT", "kid": self.id});
+        if let Some(members) = full.as_object_mut() {
+            members.extend(header.as_object().cloned().unwrap_or_default());
+            members.retain(|_, value| !value.is_null());
+        }
+        let message = format!("{}.{}", base64url(full.to_string()), base64url(claims.to_string()));
+        let signature = match &self.pair {
+            Pair::Rsa(pair) => padding(self.algorithm).and_then(|padding| {
+                let mut signature = vec![0; pair.public_modulus_len()];
+                pair.sign(padding, &SystemRandom::new(), message.as_bytes(), &mut signature)
+                    .ok()
+                    .map(|()| base64url(signature))
+            }),
+            Pair::Ec(pair) => {
+                pair.sign(&SystemRandom::new(), message.as_bytes()).ok().map(base64url)
+            }
+            Pair::Ed(pair) => pair.try_sign(message.as_bytes()).ok().map(base64url),
+            Pair::Secret(key) => {
+                jsonwebtoken::crypto::sign(message.as_bytes(), key, hmac(self.algorithm)).ok()
+            }
+        };
+        Ok(format!("{message}.{}", signature.ok_or("the token could not be signed")?))
+    }
+}
+
+fn curve(algorithm: Algorithm) -> Option<&'static EcdsaSigningAlgorithm> {
+    match algorithm {
+        Algorithm::ES256 => Some(&aws::ECDSA_P256_SHA256_FIXED_SIGNING),
+        Algorithm::ES384 => Some(&aws::ECDSA_P384_SHA384_FIXED_SIGNING),
+        Algorithm::ES512 => Some(&aws::ECDSA_P521_SHA512_FIXED_SIGNING),
+        _ => None,
+    }
+}
+
+fn padding(algorithm: Algorithm) -> Option<&'static dyn RsaEncoding> {
+    match algorithm {
+        Algorithm::RS256 => Some(&aws::RSA_PKCS1_SHA256),
+        Algorithm::RS384 => Some(&aws::RSA_PKCS1_SHA384),
+        Algorithm::RS512 => Some(&aws::RSA_PKCS1_SHA512),
+        Algorithm::PS256 => Some(&aws::RSA_PSS_SHA256),
+        Algorithm::PS384 => Some(&aws::RSA_PSS_SHA384),
+        Algorithm::PS512 => Some(&aws::RSA_PSS_SHA512),
+        _ => None,
+    }
+}
+
+impl fmt::Debug for SigningKey {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "SigningKey({})", self.algorithm)
+    }
+}

@@ -1,0 +1,94 @@
+//! The compact form of a JWT, read strictly (RFC 7515 §5.2). Nothing in it is trusted yet.
+
+use base64::Engine;
+use base64::engine::general_purpose::URL_SAFE_NO_PAD;
+use serde_json::Value;
+
+use super::Claims;
+use crate::reason::{Reason, Refusal, clip};
+
+#[derive(Debug)]
+pub struct Token<'a> {
+    pub header: Claims,
+    pub claims: Claims,
+    pub(super) signed: &'a str,
+    pub(super) signature: Vec<u8>,
+}
+
+impl<'a> Token<'a> {
+    pub fn parse(text: &'a str) -> Result<Self, Refusal> {
+        let mut parts = text.split('.');
+        let (Some(header), Some(payload), Some(signature), None) =
+            (parts.next(), parts.next(), parts.next(), parts.next())
+        else {
+            return Err(not_a_jws(text));
+        };
+        let token = Self {
+            header: object("header", header)?,
+            claims: object("payload", payload)?,
+            signed: &text[..header.len() + 1 + payload.len()],
+            signature: decode("signature", signature)?,
+        };
+        if let Some(extensions) = token.header.get("crit") {
+            return Err(malformed("no `crit` header, as no extension is supported", extensions));
+        }
+        for name in ["alg", "kid", "x5t", "x5t#S256", "typ"] {
+            match token.header.get(name) {
+                Some(Value::String(_)) => {}
+                None | Some(Value::Null) if name != "alg" => {}
+                other => {
+                    return Err(malformed(
+                        format_args!("text in the header's `{name}`"),
+                        other.unwrap_or(&Value::Null),
+                    ));
+                }
+            }
+        }
+        Ok(token)
+    }
+
+    pub fn algorithm(&self) -> &str {
+        self.header.text("alg").unwrap_or_default()
+    }
+
+    /// Whether `typ` names this media type, with or without `application/` (RFC 7515 §4.1.9).
+    pub fn has_type(&self, media_type: &str) -> bool {
+        self.header
+            .text("typ")
+            .and_then(|typ| typ.rsplit('/').next())
+            .is_some_and(|typ| typ.eq_ignore_ascii_case(media_type))
+    }
+
+    /// The header and payload for a log line. Anything else may be a secret, and gives nothing.
+    pub fn without_signature(text: &str) -> Option<(String, String)> {
+        let mut parts =
+            text.split('.').map(|part| object("part", part).ok().map(|json| clip(json, 16 << 10)));
+        Some((parts.next()??, parts.next()??))
+    }
+}
+
+fn malformed(expected: impl std::fmt::Display, found: impl std::fmt::Display) -> Refusal {
+    Refusal::new(Reason::MalformedToken, "format", expected, found)
+}
+
+fn not_a_jws(text: &str) -> Refusal {
+    let parts = text.split('.').count();
+    let refusal =
+        malformed("three parts joined by dots", format_args!("{parts} in {} bytes", text.len()));
+    match parts {
+        5 => refusal.hint("this is an encrypted token (JWE), opaque to everyone but its issuer; Auth0 sends one when the client asks with no `audience` parameter"),
+        _ if text.starts_with("eyJ") => refusal.hint("the token looks cut short, or joined to something else"),
+        _ => refusal.hint("this is an opaque token, which only its issuer can read; have the issuer give JWT access tokens"),
+    }
+}
+
+fn decode(part: &str, text: &str) -> Result<Vec<u8>, Refusal> {
+    URL_SAFE_NO_PAD
+        .decode(text)
+        .map_err(|_| malformed(format_args!("unpadded base64url in the {part}"), "something else"))
+}
+
+fn object(part: &str, text: &str) -> Result<Claims, Refusal> {
+    Claims::parse(&decode(part, text)?)
+        .map_err(|error| malformed(format_args!("a JSON object in the {part}"), error))
+}

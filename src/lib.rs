@@ -1,0 +1,15 @@
+//! claimgate, an authentication sidecar. The library exists for the binary and its tests.
+
+mod admin;
+mod app;
+pub mod cli;
+pub mod config;
+mod gate;
+mod identity;
+pub mod jose;
+mod policy;
+mod provider;
+mod proxy;
+mod reason;
+mod telemetry;
+mod transport;

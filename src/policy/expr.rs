@@ -1,0 +1,197 @@
+//! CEL expressions, compiled and checked at load. The only user of the `cel` crate.
+
+use std::collections::{HashMap, HashSet};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::{Arc, LazyLock};
+
+use cel::common::ast::{EntryExpr, Expr as Node, LiteralValue};
+use cel::objects::Key;
+use cel::{Context, Env, ExecutionError, IdedExpr};
+use regex::Regex;
+use serde_json::{Map, Value};
+
+use crate::reason::list;
+
+static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| Arc::new(Env::stdlib()));
+const TYPES: [&str; 10] =
+    ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
+/// Stands in for `matches`, which would compile its pattern on every call.
+const MATCHES_COMPILED: &str = "matchesCompiled";
+
+pub struct Expr {
+    pub source: String,
+    tree: IdedExpr,
+    root: Context<'static, 'static>,
+    /// The variables that it reads, each with a field, or with none where it is read whole.
+    uses: HashSet<(&'static str, Option<String>)>,
+}
+
+impl Expr {
+    pub fn compile(source: &str, variables: &[&'static str]) -> Result<Self, String> {
+        let parsed =
+            catch_unwind(|| ENV.parser().parse(source).map_err(|errors| errors.to_string()));
+        let mut tree = parsed
+            .unwrap_or(Err("it cannot be parsed".into()))
+            .map_err(|error| format!("is not CEL: {}", error.lines().next().unwrap_or_default()))?;
+        let mut walk =
+            Walk { variables, bound: Vec::new(), uses: HashSet::new(), patterns: HashMap::new() };
+        walk.visit(&mut tree, None)?;
+        let (patterns, mut root) = (walk.patterns, Context::with_env(ENV.clone()));
+        let matches = move |text: Arc<String>, pattern: Arc<String>| {
+            patterns.get(&*pattern).is_some_and(|regex| regex.is_match(&text))
+        };
+        root.add_function(MATCHES_COMPILED, matches).map_err(|error| error.to_string())?;
+        Ok(Self { source: source.into(), tree, root, uses: walk.uses })
+    }
+
+    pub fn reads(&self, variable: &str, field: &str) -> bool {
+        self.uses
+            .iter()
+            .any(|(name, used)| *name == variable && used.as_ref().is_none_or(|used| used == field))
+    }
+
+    /// `variable` is asked only for those that the expression reads.
+    pub fn evaluate(&self, variable: impl Fn(&str) -> cel::Value) -> Result<Value, String> {
+        let evaluate = || {
+            let mut scope = self.root.new_inner_scope();
+            for name in self.uses.iter().map(|(name, _)| *name).collect::<HashSet<_>>() {
+                scope.add_variable_from_value(name, variable(name));
+            }
+            json(&scope.resolve(&self.tree).map_err(|error| error.to_string())?)
+        };
+        catch_unwind(AssertUnwindSafe(evaluate)).unwrap_or(Err("the evaluation failed".into()))
+    }
+
+    pub fn value(json: &Value) -> cel::Value {
+        match json {
+            Value::Null => cel::Value::Null,
+            Value::Bool(flag) => cel::Value::Bool(*flag),
+            Value::Number(number) => {
+                let whole =
+                    number.as_i64().map(cel::Value::Int).or(number.as_u64().map(cel::Value::UInt));
+                whole.or(number.as_f64().map(cel::Value::Float)).unwrap_or(cel::Value::Null)
+            }
+            Value::String(text) => text.as_str().into(),
+            Value::Array(items) => items.iter().map(Self::value).collect::<Vec<_>>().into(),
+            Value::Object(members) => Self::object(members),
+        }
+    }
+
+    pub fn object(members: &Map<String, Value>) -> cel::Value {
+        members
+            .iter()
+            .map(|(name, value)| (name.clone(), Self::value(value)))
+            .collect::<HashMap<_, _>>()
+            .into()
+    }
+}
+
+fn json(value: &cel::Value) -> Result<Value, String> {
+    Ok(match value {
+        cel::Value::Null => Value::Null,
+        cel::Value::Bool(flag) => (*flag).into(),
+        cel::Value::Int(number) => (*number).into(),
+        cel::Value::UInt(number) => (*number).into(),
+        cel::Value::Float(number) => (*number).into(),
+        cel::Value::String(text) => text.as_str().into(),
+        cel::Value::List(items) => items.iter().map(json).collect::<Result<_, _>>()?,
+        cel::Value::Map(map) => {
+            let members = map.map.iter().map(|(key, value)| match key {
+                Key::String(name) => Ok((name.to_string(), json(value)?)),
+                _ => Err("a map key is not text".to_owned()),
+            });
+            members.collect::<Result<_, _>>()?
+        }
+        _ => return Err("the result has no JSON form".into()),
+    })
+}
+
+/// Finds misspelt names, and compiles literal patterns.
+struct Walk<'a> {
+    variables: &'a [&'static str],
+    bound: Vec<String>,
+    uses: HashSet<(&'static str, Option<String>)>,
+    patterns: HashMap<String, Regex>,
+}
+
+impl Walk<'_> {
+    /// `field` is what the parent selects from this node.
+    fn visit(&mut self, node: &mut IdedExpr, field: Option<&str>) -> Result<(), String> {
+        match &mut node.expr {
+            Node::Ident(name) if self.bound.contains(name) || TYPES.contains(&name.as_str()) => {}
+            Node::Ident(name) => {
+                let variable =
+                    self.variables.iter().find(|known| **known == name.trim_start_matches('.'));
+                let variable = variable.ok_or_else(|| {
+                    format!("`{name}` is not a variable; there are: {}", list(self.variables))
+                })?;
+                self.uses.insert((variable, field.map(Into::into)));
+            }
+            Node::Select(select) => self.visit(&mut select.operand, Some(&select.field))?,
+            Node::Call(call) => {
+                check_function(&call.func_name, call.target.is_some())?;
+                for child in call.target.as_deref_mut().into_iter().chain(&mut call.args) {
+                    self.visit(child, None)?;
+                }
+                if let Some(Node::Literal(LiteralValue::String(pattern))) =
+                    call.args.last().map(|last| &last.expr).filter(|_| call.func_name == "matches")
+                {
+                    let regex = Regex::new(pattern.inner()).map_err(|_| {
+                        format!("`{}` is not a regular expression", pattern.inner())
+                    })?;
+                    self.patterns.insert(pattern.inner().into(), regex);
+                    call.func_name = MATCHES_COMPILED.into();
+                    call.args.splice(..0, call.target.take().map(|target| *target));
+                }
+            }
+            Node::Comprehension(each) => {
+                self.visit(&mut each.iter_range, None)?;
+                let outer = self.bound.len();
+                self.bound.extend(
+                    [each.iter_var.clone(), each.accu_var.clone()]
+                        .into_iter()
+                        .chain(each.iter_var2.clone()),
+                );
+                for child in [
+                    &mut each.accu_init,
+                    &mut each.loop_cond,
+                    &mut each.loop_step,
+                    &mut each.result,
+                ] {
+                    self.visit(child, None)?;
+                }
+                self.bound.truncate(outer);
+            }
+            Node::List(items) => {
+                items.elements.iter_mut().try_for_each(|item| self.visit(item, None))?
+            }
+            Node::Map(map) => {
+                for entry in &mut map.entries {
+                    if let EntryExpr::MapEntry(entry) = &mut entry.expr {
+                        self.visit(&mut entry.key, None)?;
+                        self.visit(&mut entry.value, None)?;
+                    }
+                }
+            }
+            Node::Struct(_) => return Err("message types are not supported".into()),
+            Node::Literal(_) | Node::Unspecified => {}
+        }
+        Ok(())
+    }
+}
+
+/// The crate lists no functions, but a trial call tells an unknown one from a misused one.
+fn check_function(name: &str, is_method: bool) -> Result<(), String> {
+    let is_operator = !name.starts_with(|first: char| first.is_ascii_alphabetic());
+    let trial = (!is_operator)
+        .then(|| {
+            ENV.parser().parse(&format!("{}{name}()", if is_method { "''." } else { "" })).ok()
+        })
+        .flatten();
+    match trial.map(|trial| Context::with_env(ENV.clone()).resolve(&trial)) {
+        Some(Err(ExecutionError::UndeclaredReference(_))) => {
+            Err(format!("`{name}` is not a CEL function"))
+        }
+        _ => Ok(()),
+    }
+}

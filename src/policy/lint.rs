@@ -1,0 +1,79 @@
+//! Faults and warnings that only show when routes and providers are seen together.
+
+use std::collections::HashSet;
+
+use super::Route;
+use crate::config::{Auth, Config, Report};
+use crate::reason::list;
+
+/// `routes` ends with the route for no match.
+pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
+    let providers = &config.providers;
+    let mut sharing = Vec::new();
+    for (a, first) in providers.iter().enumerate() {
+        let later = providers.iter().enumerate().skip(a + 1);
+        sharing.extend(
+            later.filter_map(|(b, second)| {
+                Some((a, b, first.issuers.shared_with(&second.issuers)?))
+            }),
+        );
+    }
+    let mut names = HashSet::new();
+    for route in routes {
+        let is_written = route.position + 1 < routes.len();
+        let place =
+            &if is_written { format!("routes[{}]", route.position) } else { "routes".into() };
+        if is_written && !names.insert(&route.name) {
+            report.fault(
+                place,
+                format!(
+                    "another route is named `{}`; metrics could not tell them apart",
+                    route.name
+                ),
+            );
+        }
+        if let Some(earlier) =
+            routes[..route.position].iter().find(|earlier| earlier.matcher.covers(&route.matcher))
+        {
+            if is_written {
+                report.warn(
+                    place,
+                    format!(
+                        "can never match: `{}` comes first and takes all its requests; move it up",
+                        earlier.name
+                    ),
+                );
+            }
+            continue;
+        }
+        if matches!(route.auth, Auth::None | Auth::Deny) {
+            continue;
+        }
+        let accepted = &route.providers.positions;
+        for (a, b, issuer) in
+            sharing.iter().filter(|(a, b, _)| accepted.contains(a) && accepted.contains(b))
+        {
+            let fix = if is_written {
+                "list only one in `providers`"
+            } else {
+                "end `routes` with one that has no matcher and lists only one in `providers`"
+            };
+            report.fault(
+                place,
+                format!(
+                    "`{}` and `{}` share the issuer {issuer}, and `{}` accepts both; {fix}",
+                    providers[*a].name, providers[*b].name, route.name
+                ),
+            );
+        }
+        let with_groups = accepted
+            .iter()
+            .map(|&position| &providers[position])
+            .filter(|provider| !provider.groups_claims.is_empty());
+        if !route.require.groups.is_empty() && with_groups.clone().count() > 1 {
+            let (groups, names) =
+                (list(&route.require.groups), list(with_groups.map(|provider| &provider.name)));
+            report.warn(&format!("{place}.require.groups"), format!("accepts {groups} from several providers ({names}), any of which can make a group of that name; set `providers`"));
+        }
+    }
+}

@@ -1,0 +1,156 @@
+//! Which route a request is on, and what that route asks of the caller.
+
+mod expr;
+mod lint;
+mod matcher;
+pub mod path;
+mod require;
+mod router;
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use http::{HeaderMap, Method};
+
+pub use self::expr::Expr;
+use self::matcher::Matcher;
+pub use self::require::{Caller, Requirement};
+pub use self::router::Router;
+use crate::config::{self, Auth, Config, Report, RouteSettings, TokenPlace};
+
+/// What rules may read of a request.
+#[derive(Clone, Copy)]
+pub struct Request<'a> {
+    pub method: &'a Method,
+    /// As sent, with its port.
+    pub host: &'a str,
+    pub path: &'a str,
+    pub headers: &'a HeaderMap,
+}
+
+impl<'a> Request<'a> {
+    /// The methods named in headers with which frameworks let a caller replace the real one.
+    pub fn method_overrides(self) -> impl Iterator<Item = &'a str> {
+        const NAMES: [&str; 3] = ["x-http-method-override", "x-http-method", "x-method-override"];
+        let headers = self.headers.iter().filter(|(name, _)| {
+            NAMES.iter().any(|known| config::same_header(known, name.as_str()))
+        });
+        headers.flat_map(|(_, value)| value.to_str().unwrap_or_default().split(',')).map(str::trim)
+    }
+}
+
+pub struct Route {
+    /// The position in `routes`. The route for no match comes last.
+    pub position: usize,
+    pub name: String,
+    pub auth: Auth,
+    pub providers: Arc<ProviderSet>,
+    pub audiences: Vec<String>,
+    pub require: Requirement,
+    pub enforce: bool,
+    matcher: Matcher,
+}
+
+/// The providers that a route accepts. Routes with the same list share one.
+pub struct ProviderSet {
+    pub id: u32,
+    /// Positions among the enabled providers, ascending.
+    pub positions: Vec<usize>,
+    /// Every place where one of them takes a token.
+    pub places: Vec<TokenPlace>,
+}
+
+impl Router {
+    pub fn compile(config: &Config, report: &mut Report) -> Self {
+        let mut sets = HashMap::new();
+        let no_match = RouteSettings { name: Some("default".into()), ..RouteSettings::default() };
+        let written = config.settings.routes.iter().chain([&no_match]);
+        let routes: Vec<_> = written
+            .enumerate()
+            .map(|(position, written)| Route::compile(position, written, config, &mut sets, report))
+            .collect();
+        lint::run(&routes, config, report);
+        Self::new(routes)
+    }
+}
+
+impl Route {
+    fn compile(
+        position: usize,
+        written: &RouteSettings,
+        config: &Config,
+        sets: &mut HashMap<Vec<usize>, Arc<ProviderSet>>,
+        report: &mut Report,
+    ) -> Self {
+        let place = &format!("routes[{position}]");
+        let positions = provider_positions(
+            written.providers.as_deref(),
+            config,
+            &format!("{place}.providers"),
+            report,
+        );
+        let id = sets.len() as u32;
+        let providers = sets.entry(positions.clone()).or_insert_with(|| {
+            let mut places = Vec::new();
+            for place in
+                positions.iter().flat_map(|&position| &config.providers[position].token_from)
+            {
+                if !places.contains(place) {
+                    places.push(place.clone());
+                }
+            }
+            Arc::new(ProviderSet { id, positions, places })
+        });
+        let asks_for_a_caller = written.providers.is_some()
+            || !written.audiences.is_empty()
+            || !written.require.is_empty();
+        if written.auth == Auth::None && asks_for_a_caller {
+            report.fault(place, "`auth: none` checks nothing, so its `providers`, `audiences` or `require` would be ignored; remove one or the other");
+        }
+        if written.auth == Auth::Optional && !written.require.is_empty() {
+            report.warn(
+                place,
+                "with `auth: optional`, a request with no token passes without meeting `require`",
+            );
+        }
+        if !written.enforce {
+            report.warn(place, "`enforce: false` forwards requests that would be refused");
+        }
+        Self {
+            position,
+            name: written.name.clone().unwrap_or_else(|| format!("route-{position}")),
+            auth: written.auth,
+            providers: providers.clone(),
+            audiences: written.audiences.clone(),
+            require: Requirement::compile(&written.require, &format!("{place}.require"), report),
+            enforce: written.enforce,
+            matcher: Matcher::compile(written, place, report),
+        }
+    }
+}
+
+fn provider_positions(
+    names: Option<&[String]>,
+    config: &Config,
+    place: &str,
+    report: &mut Report,
+) -> Vec<usize> {
+    let all = 0..config.providers.len();
+    let Some(names) = names else { return all.collect() };
+    if names.is_empty() {
+        report.fault(place, "is an empty list; name a provider, or write `auth: deny`");
+    }
+    let written = config.settings.providers.keys().map(|name| name.as_str());
+    let known = written.chain(config.providers.iter().map(|provider| &*provider.name));
+    for name in names.iter().filter(|name| !known.clone().any(|known| known == *name)) {
+        report.fault(
+            place,
+            format!(
+                "`{name}` is not a provider; {}",
+                config::suggest(name, known.clone().collect::<indexmap::IndexSet<_>>())
+            ),
+        );
+    }
+    all.filter(|&position| names.iter().any(|name| **name == *config.providers[position].name))
+        .collect()
+}

@@ -1,0 +1,180 @@
+//! HTTP calls to a provider, bounded in time and size.
+
+use std::path::Path;
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use http::header::{ACCEPT, CACHE_CONTROL, LOCATION};
+use http::{HeaderMap, Method, StatusCode};
+use reqwest::{Client, RequestBuilder, redirect};
+use url::{Position, Url};
+
+use super::tls::{self, Certificates};
+use crate::config::{Limits, is_exposed, is_loopback, text};
+use crate::reason::root_cause;
+
+const MAX_REDIRECTS: usize = 5;
+
+pub struct Http {
+    roots: Certificates,
+    timeout: Duration,
+    max_bytes: usize,
+    /// For loopback, which no proxy variable may divert, and for everything else.
+    clients: [OnceLock<Result<Client, String>>; 2],
+}
+
+pub struct Answer {
+    pub status: StatusCode,
+    pub headers: HeaderMap,
+    pub body: Vec<u8>,
+}
+
+impl Http {
+    pub fn new(roots: Certificates, limits: &Limits) -> Self {
+        Self {
+            roots,
+            timeout: *limits.provider_timeout,
+            max_bytes: *limits.provider_response_size,
+            clients: Default::default(),
+        }
+    }
+
+    pub fn client(&self, url: &Url) -> Result<Client, String> {
+        let build = || {
+            let builder = Client::builder()
+                .tls_backend_preconfigured(tls::client_config(&self.roots, None)?)
+                .user_agent(concat!("claimgate/", env!("CARGO_PKG_VERSION")))
+                .redirect(redirect::Policy::none())
+                .pool_idle_timeout(Duration::from_secs(2))
+                .timeout(self.timeout);
+            if is_loopback(url) { builder.no_proxy() } else { builder }
+                .build()
+                .map_err(|error| root_cause(&error))
+        };
+        self.clients[usize::from(is_loopback(url))].get_or_init(build).clone()
+    }
+
+    /// One exchange, with no redirects. Errors name the URL and the root cause.
+    pub async fn send(
+        &self,
+        method: Method,
+        url: &Url,
+        prepare: impl FnOnce(RequestBuilder) -> RequestBuilder,
+    ) -> Result<Answer, String> {
+        let describe = |error: reqwest::Error| {
+            if error.is_timeout() {
+                self.too_slow(url)
+            } else {
+                failure(url, root_cause(&error.without_url()))
+            }
+        };
+        let request = self
+            .client(url)?
+            .request(method, url.clone())
+            .header(ACCEPT, "application/json, application/jwk-set+json, */*;q=0.1");
+        let mut response = prepare(request).send().await.map_err(describe)?;
+        let mut body = Vec::new();
+        while let Some(chunk) = response.chunk().await.map_err(describe)? {
+            if body.len() + chunk.len() > self.max_bytes {
+                return Err(failure(
+                    url,
+                    format!(
+                        "the answer is larger than `limits.provider_response_size` ({} bytes)",
+                        self.max_bytes
+                    ),
+                ));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Answer {
+            status: response.status(),
+            headers: std::mem::take(response.headers_mut()),
+            body,
+        })
+    }
+
+    /// Gets a document, through redirects that lose no protection. `bearer` goes with it only to its origin.
+    pub async fn get(&self, first: &Url, bearer: Option<(&Path, &Url)>) -> Result<Answer, String> {
+        let follow = async {
+            let mut url = first.clone();
+            for _ in 0..=MAX_REDIRECTS {
+                let token = bearer
+                    .filter(|(_, home)| home.origin() == url.origin())
+                    .map(|(path, _)| read_token(path))
+                    .transpose()?;
+                let answer = self
+                    .send(Method::GET, &url, |request| {
+                        token.iter().fold(request, RequestBuilder::bearer_auth)
+                    })
+                    .await?;
+                let location = answer
+                    .headers
+                    .get(LOCATION)
+                    .and_then(|location| url.join(location.to_str().ok()?).ok());
+                match location.filter(|_| answer.status.is_redirection()) {
+                    Some(next) if is_downgrade(&url, &next) => {
+                        return Err(failure(
+                            &url,
+                            format!("it redirects to plain http at {}", shown(&next)),
+                        ));
+                    }
+                    Some(next) => url = next,
+                    None if answer.status.is_success() => return Ok(answer),
+                    None => return Err(failure(&url, format!("the answer is {}", answer.status))),
+                }
+            }
+            Err(failure(first, "too many redirects"))
+        };
+        tokio::time::timeout(self.timeout, follow)
+            .await
+            .unwrap_or_else(|_| Err(self.too_slow(first)))
+    }
+
+    fn too_slow(&self, url: &Url) -> String {
+        failure(url, format!("timed out after {:?}", self.timeout))
+    }
+}
+
+impl PartialEq for Http {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.roots, self.timeout, self.max_bytes)
+            == (&other.roots, other.timeout, other.max_bytes)
+    }
+}
+
+impl Answer {
+    pub fn max_age(&self) -> Option<Duration> {
+        let mut directives = self
+            .headers
+            .get_all(CACHE_CONTROL)
+            .iter()
+            .filter_map(|value| value.to_str().ok())
+            .flat_map(|value| value.split(','));
+        directives
+            .find_map(|directive| {
+                directive.trim().to_ascii_lowercase().strip_prefix("max-age=")?.parse().ok()
+            })
+            .map(Duration::from_secs)
+    }
+}
+
+pub fn is_downgrade(from: &Url, to: &Url) -> bool {
+    (from.scheme() == "https" && to.scheme() != "https") || (is_exposed(to) && !is_exposed(from))
+}
+
+pub fn failure(url: &Url, cause: impl std::fmt::Display) -> String {
+    format!("{}: {cause}", shown(url))
+}
+
+/// A query may hold a secret.
+fn shown(url: &Url) -> &str {
+    &url[..Position::AfterPath]
+}
+
+/// The file is on a memory-backed volume, where a read does not block.
+fn read_token(path: &Path) -> Result<String, String> {
+    let token = std::fs::read(path)
+        .map_err(|error| format!("cannot be read: {error}"))
+        .and_then(|bytes| text::value(&bytes));
+    token.map_err(|error| format!("`bearer_token_file` {} {error}", path.display()))
+}

@@ -1,0 +1,159 @@
+//! Answers a proxy in front that asks about a request and forwards it itself.
+
+use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
+use http::request::Parts;
+use http::uri::PathAndQuery;
+use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
+
+use super::exchange::Exchange;
+use super::rewrite::{Stripper, X_FORWARDED_HOST, X_REQUEST_ID};
+use crate::config::{Convention, Settings, TokenPlace};
+use crate::gate::{Decision, credential};
+use crate::reason::list;
+use crate::transport::Body;
+
+const PATH: &str = "/oauth2/auth";
+
+pub fn convention_for(settings: &Settings, head: &Parts) -> Option<Convention> {
+    let convention = settings.forward_auth.as_ref()?.convention;
+    head.uri
+        .path()
+        .strip_prefix(PATH)
+        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
+        .map(|_| convention)
+}
+
+pub async fn answer(
+    exchange: &mut Exchange<'_>,
+    convention: Convention,
+    mut head: Parts,
+) -> Response<Body> {
+    // To the proxy in front, any 200 means "allow". A certificate would be its own, not the caller's.
+    (exchange.grpc, exchange.certificate) = (false, None);
+    if !exchange.trusted {
+        return exchange.fail(
+            StatusCode::FORBIDDEN,
+            "forward auth was asked by a peer that is not in `trusted_proxies`",
+        );
+    }
+    if let Err(problem) = restore_original(&mut head, convention) {
+        return exchange.fail(StatusCode::BAD_REQUEST, problem);
+    }
+    (exchange.method, exchange.uri) = (head.method.clone(), head.uri.clone());
+    let has_body = head.headers.contains_key(TRANSFER_ENCODING)
+        || head.headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0");
+    let decision = exchange.proxy.decide(exchange, &head, has_body).await;
+    let mut response = match decision.enforced() {
+        Some(refusal) => exchange.refuse(refusal, decision.route, &head.headers),
+        None => allow(exchange, convention, &decision, head.headers),
+    };
+    // nginx turns every refusal but 401 and 403 into 500.
+    if convention == Convention::Nginx && response.status() == StatusCode::BAD_REQUEST {
+        *response.status_mut() = StatusCode::FORBIDDEN;
+    }
+    response
+}
+
+/// Reads the one configured convention. The others' headers may be the caller's own.
+fn restore_original(head: &mut Parts, convention: Convention) -> Result<(), String> {
+    let only = |name: &str| {
+        let mut values = head.headers.get_all(name).iter();
+        values
+            .next()
+            .filter(|_| values.next().is_none())
+            .ok_or_else(|| format!("the proxy in front must send {name}, once"))
+    };
+    let (method, target, host) = match convention {
+        Convention::Nginx => (
+            only("x-original-method")?.as_bytes(),
+            only("x-original-uri")?.as_bytes(),
+            only("x-forwarded-host")?,
+        ),
+        Convention::Traefik | Convention::Caddy => (
+            only("x-forwarded-method")?.as_bytes(),
+            only("x-forwarded-uri")?.as_bytes(),
+            only("x-forwarded-host")?,
+        ),
+        Convention::Envoy => {
+            let target =
+                head.uri.path_and_query().and_then(|target| target.as_str().strip_prefix(PATH));
+            (head.method.as_str().as_bytes(), target.unwrap_or_default().as_bytes(), only("host")?)
+        }
+    };
+    // The parser would cut a fragment off, where the app behind the proxy may not.
+    let target = PathAndQuery::try_from(target)
+        .ok()
+        .filter(|_| target.starts_with(b"/") && !target.contains(&b'#'));
+    let (Ok(method), Some(target), Ok(_)) = (Method::from_bytes(method), target, host.to_str())
+    else {
+        return Err("the original method, target or host is not valid".into());
+    };
+    let host = host.clone();
+    head.headers.insert(HOST, host);
+    if convention != Convention::Envoy {
+        head.headers.remove(X_FORWARDED_HOST);
+    }
+    (head.method, head.uri) = (method, target.into());
+    Ok(())
+}
+
+fn allow(
+    exchange: &Exchange<'_>,
+    convention: Convention,
+    decision: &Decision<'_>,
+    mut sent: HeaderMap,
+) -> Response<Body> {
+    let (proxy, places) = (exchange.proxy, &decision.route.providers.places);
+    let mut response = Response::new(Body::default());
+    let ours = response.headers_mut();
+    decision.principal().iter().for_each(|principal| principal.write_headers(ours));
+
+    let forbidden =
+        |name: &&HeaderName| proxy.stripper.is_identity(name) || Stripper::is_never_passed(name);
+    let mut unwanted: Vec<_> =
+        sent.keys().filter(forbidden).filter(|name| !ours.contains_key(*name)).cloned().collect();
+    if convention == Convention::Nginx {
+        // Its config sets each identity header, to nothing where we give none.
+        unwanted.retain(|name| !proxy.stripper.names().contains(name));
+    }
+    if convention != Convention::Envoy && !unwanted.is_empty() {
+        return exchange.fail(
+            StatusCode::BAD_REQUEST,
+            format_args!(
+                "the caller sent {}, which the proxy in front might pass on",
+                list(unwanted)
+            ),
+        );
+    }
+
+    let had_cookies = sent.contains_key(COOKIE);
+    if !proxy.settings.forward_token {
+        let held_token = |place: &TokenPlace| {
+            credential::find(std::slice::from_ref(place), &sent, None)
+                .is_ok_and(|found| found.is_some())
+        };
+        unwanted.extend(places.iter().filter(|place| held_token(place)).filter_map(|place| {
+            match place {
+                TokenPlace::Header { name, .. } => Some(name.clone()),
+                _ => None,
+            }
+        }));
+        credential::remove(places, &mut sent, None);
+    }
+    let cookies =
+        sent.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b"; "[..]);
+    match HeaderValue::try_from(cookies).ok().filter(|cookies| !cookies.is_empty()) {
+        Some(cookies) => drop(ours.insert(COOKIE, cookies)),
+        None => unwanted.extend(had_cookies.then_some(COOKIE)),
+    }
+    if convention == Convention::Envoy {
+        unwanted.extend(proxy.stripper.names().iter().cloned());
+        unwanted.retain(|name| !ours.contains_key(name));
+        let names = unwanted.iter().map(HeaderName::as_str).collect::<Vec<_>>().join(",");
+        HeaderValue::try_from(names)
+            .map(|names| ours.insert("x-envoy-auth-headers-to-remove", names))
+            .ok();
+    }
+    ours.insert(X_REQUEST_ID, exchange.id.clone());
+    response
+}

@@ -1,0 +1,51 @@
+//! TLS on the public listener.
+
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+
+use crate::config::{Report, Tls};
+use crate::jose::{Time, key_file};
+use crate::provider::{self, Provider, tls};
+
+pub struct Server {
+    pub config: Arc<ServerConfig>,
+    pub subject: String,
+    pub expiry: Time,
+}
+
+impl Server {
+    /// The handshake admits certificates from every configured CA, and callers with none. Which
+    /// provider, if any, a certificate belongs to is the gate's decision.
+    pub fn new(files: &Tls, providers: &[Arc<Provider>], report: &mut Report) -> Option<Self> {
+        let mut client_cas =
+            tls::extra_roots("tls.client_ca_file", files.client_ca_file.as_deref(), report);
+        client_cas.extend(
+            providers
+                .iter()
+                .flat_map(|provider| &provider.client_cas)
+                .flat_map(|(roots, _)| roots.clone()),
+        );
+        let (chain, key) = tls::identity("tls", &files.cert_file, &files.key_file, report)?;
+        let (subject, expiry) = key_file::subject_and_expiry(chain.first()?)?;
+        provider::warn_of_expiry("tls.cert_file", &subject, expiry, report);
+
+        let builder = report.check(
+            "tls",
+            ServerConfig::builder_with_provider(tls::crypto())
+                .with_safe_default_protocol_versions(),
+        )?;
+        let builder = if client_cas.is_empty() {
+            builder.with_no_client_auth()
+        } else {
+            builder
+                .with_client_cert_verifier(report.check("tls", tls::client_verifier(client_cas))?)
+        };
+        let config = builder
+            .with_single_cert(chain, key)
+            .map_err(|error| format!("`cert_file` and `key_file` are not a usable pair: {error}"));
+        let mut config = report.check("tls", config)?;
+        config.alpn_protocols = vec![b"h2".into(), b"http/1.1".into(), b"http/1.0".into()];
+        Some(Self { config: Arc::new(config), subject, expiry })
+    }
+}

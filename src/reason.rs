@@ -1,0 +1,206 @@
+//! Why a request is refused. One value drives the status, the log, the metric and `explain`.
+
+use std::fmt::{self, Display};
+use std::ops::Deref;
+use std::sync::Arc;
+
+use http::StatusCode;
+
+macro_rules! reasons {
+    ($($variant:ident $name:literal $status:ident $fix:literal,)*) => {
+        /// The public name of a cause for refusal.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Reason { $($variant,)* }
+
+        impl Reason {
+            pub const ALL: &[Self] = &[$(Self::$variant,)*];
+
+            pub fn name(self) -> &'static str {
+                match self { $(Self::$variant => $name,)* }
+            }
+
+            pub fn status(self) -> StatusCode {
+                match self { $(Self::$variant => StatusCode::$status,)* }
+            }
+
+            /// The usual fix, for refusals that bring no sharper hint of their own.
+            fn usual_fix(self) -> &'static str {
+                match self { $(Self::$variant => $fix,)* }
+            }
+        }
+    };
+}
+
+reasons! {
+    AmbiguousPath "ambiguous_path" BAD_REQUEST "send the path and host as the route spells them",
+    MultipleCredentials "multiple_credentials" BAD_REQUEST "send one token, in one place",
+    MissingToken "missing_token" UNAUTHORIZED "send a token where the provider's `token_from` looks for it",
+    MalformedToken "malformed_token" UNAUTHORIZED "send a signed JWT, whole and unchanged",
+    UnknownIssuer "unknown_issuer" UNAUTHORIZED "add a provider with exactly this `issuer`, if you trust it",
+    AlgorithmNotAllowed "algorithm_not_allowed" UNAUTHORIZED "sign with an algorithm that `algorithms` and the key allow",
+    UnknownKey "unknown_key" UNAUTHORIZED "check that the provider's key source belongs to the issuer of this token",
+    BadSignature "bad_signature" UNAUTHORIZED "the token was altered, or signed with a key that the provider does not list",
+    Expired "expired" UNAUTHORIZED "get a new token",
+    NotYetValid "not_yet_valid" UNAUTHORIZED "compare the issuer's clock with this machine's",
+    MissingClaim "missing_claim" UNAUTHORIZED "have the issuer put this claim in its tokens",
+    WrongAudience "wrong_audience" UNAUTHORIZED "ask the issuer for a token meant for this API, or correct `audiences`",
+    NoIdentity "no_identity" UNAUTHORIZED "list a claim that this token has in `id_claims`",
+    ProviderNotAllowed "provider_not_allowed" UNAUTHORIZED "use a provider that the route lists in `providers`",
+    UnknownUser "unknown_user" FORBIDDEN "add the principal to a user's `identities` in the users file",
+    UserDisabled "user_disabled" FORBIDDEN "enable the user, if they should have access",
+    InsufficientScope "insufficient_scope" FORBIDDEN "ask the issuer for the missing scopes",
+    RequirementFailed "requirement_failed" FORBIDDEN "grant the caller what the rule asks for, or change `require`",
+    RouteDenied "route_denied" FORBIDDEN "the route has `auth: deny`",
+    KeysUnavailable "keys_unavailable" SERVICE_UNAVAILABLE "run `claimgate check --online` to see why the keys cannot be fetched",
+}
+
+/// A [`Reason`] with what the operator needs to act on it. Callers never see the details.
+#[derive(Clone, Debug)]
+pub struct Refusal(Box<Details>);
+
+#[derive(Clone, Debug)]
+pub struct Details {
+    pub reason: Reason,
+    /// The step that failed, such as `audience`.
+    pub step: &'static str,
+    pub expected: String,
+    pub found: String,
+    pub hint: Option<String>,
+    pub provider: Option<Arc<str>>,
+}
+
+impl Refusal {
+    pub fn new(
+        reason: Reason,
+        step: &'static str,
+        expected: impl Display,
+        found: impl Display,
+    ) -> Self {
+        let (expected, found) = (clip(expected, 400), clip(found, 400));
+        Self(Box::new(Details { reason, step, expected, found, hint: None, provider: None }))
+    }
+
+    pub fn hint(mut self, hint: impl Display) -> Self {
+        self.0.hint = Some(clip(hint, 400));
+        self
+    }
+
+    pub fn hint_if(self, applies: bool, hint: &str) -> Self {
+        if applies { self.hint(hint) } else { self }
+    }
+
+    pub fn at_provider(mut self, name: &Arc<str>) -> Self {
+        self.0.provider = Some(name.clone());
+        self
+    }
+
+    pub fn fix(&self) -> &str {
+        self.hint.as_deref().unwrap_or(self.reason.usual_fix())
+    }
+}
+
+impl Deref for Refusal {
+    type Target = Details;
+
+    fn deref(&self) -> &Details {
+        &self.0
+    }
+}
+
+impl Display for Refusal {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(
+            f,
+            "{}: {}: expected {}, found {}",
+            self.reason.name(),
+            self.step,
+            self.expected,
+            self.found
+        )
+    }
+}
+
+/// Bounds text that a caller chose, so that one request cannot write kilobytes of log.
+pub fn clip(text: impl Display, max_bytes: usize) -> String {
+    let mut text = text.to_string();
+    if text.len() > max_bytes {
+        text.truncate(text.floor_char_boundary(max_bytes));
+        text.push('…');
+    }
+    text
+}
+
+/// Items joined for a message, or `none`.
+pub fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
+    let items: Vec<String> = items.into_iter().map(|item| item.to_string()).collect();
+    if items.is_empty() { "none".into() } else { items.join(", ") }
+}
+
+/// The innermost error of a chain, which is the one that names the cause.
+pub fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+    while let Some(source) = error.source() {
+        error = source;
+    }
+    let text = error.to_string();
+    if text.contains("UnknownIssuer") {
+        "certificate not trusted; put its CA in `ca_file`".into()
+    } else if text.contains("CaUsedAsEndEntity") {
+        "certificate not trusted: the server presents a CA certificate as its own".into()
+    } else {
+        text.replace("Connection refused", "connection refused")
+    }
+}
+
+/// The steps of one decision, kept only for `explain`. A traced decision changes nothing.
+#[derive(Debug, Default)]
+pub struct Trace(Option<Vec<Step>>);
+
+#[derive(Debug, serde::Serialize)]
+pub struct Step {
+    pub step: &'static str,
+    pub ok: bool,
+    pub expected: String,
+    pub found: String,
+}
+
+impl Trace {
+    pub fn off() -> Self {
+        Self(None)
+    }
+
+    pub fn on() -> Self {
+        Self(Some(Vec::new()))
+    }
+
+    pub fn is_on(&self) -> bool {
+        self.0.is_some()
+    }
+
+    /// Notes a step that passed. `values` gives the expected and the found one.
+    pub fn pass<E: Display, F: Display>(
+        &mut self,
+        step: &'static str,
+        values: impl FnOnce() -> (E, F),
+    ) {
+        if let Some(steps) = &mut self.0 {
+            let (expected, found) = values();
+            steps.push(Step {
+                step,
+                ok: true,
+                expected: expected.to_string(),
+                found: found.to_string(),
+            });
+        }
+    }
+
+    /// The steps that passed, then the one that failed.
+    pub fn finish(self, refusal: Option<&Refusal>) -> Vec<Step> {
+        let failed = refusal.map(|refusal| Step {
+            step: refusal.step,
+            ok: false,
+            expected: refusal.expected.clone(),
+            found: refusal.found.clone(),
+        });
+        self.0.into_iter().flatten().chain(failed).collect()
+    }
+}

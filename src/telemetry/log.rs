@@ -1,0 +1,74 @@
+//! Structured logs. A thread of their own writes them, so a stalled reader costs lines, never requests.
+
+use std::io::Write;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Instant;
+
+use prometheus::IntCounter;
+use tracing::Level;
+use tracing_appender::non_blocking::{ErrorCounter, NonBlockingBuilder, WorkerGuard};
+use tracing_subscriber::filter::Targets;
+use tracing_subscriber::layer::SubscriberExt;
+use tracing_subscriber::util::SubscriberInitExt;
+use tracing_subscriber::{Layer, fmt};
+
+const QUEUED_LINES: usize = 4096;
+
+/// Flushes the queue when dropped.
+pub struct Logger {
+    pub dropped: ErrorCounter,
+    _worker: WorkerGuard,
+}
+
+/// Sends the process's log to `output`: text for people, or JSON lines.
+pub fn start(output: impl Write + Send + 'static, for_people: bool) -> Logger {
+    let (writer, worker) =
+        NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LINES).finish(output);
+    let dropped = writer.error_counter();
+    let layer = fmt::layer().with_writer(writer).with_target(false);
+    let layer = if for_people {
+        layer.boxed()
+    } else {
+        layer.json().flatten_event(true).with_current_span(false).with_span_list(false).boxed()
+    };
+    // Libraries' events may hold URLs and header values.
+    let ours = Targets::new().with_target("claimgate", Level::INFO);
+    let _ = tracing_subscriber::registry().with(ours).with(layer).try_init();
+    Logger { dropped, _worker: worker }
+}
+
+/// Limits the lines that callers can cause, so that a flood of bad requests cannot fill a disk.
+pub struct Throttle {
+    per_second: u64,
+    epoch: Instant,
+    second: AtomicU64,
+    used: AtomicU64,
+    suppressed: IntCounter,
+}
+
+impl Throttle {
+    pub fn new(per_second: u64, suppressed: IntCounter) -> Self {
+        Self {
+            per_second,
+            epoch: Instant::now(),
+            second: AtomicU64::new(0),
+            used: AtomicU64::new(0),
+            suppressed,
+        }
+    }
+
+    pub fn admits(&self) -> bool {
+        let second = self.epoch.elapsed().as_secs();
+        if self.second.fetch_max(second, Relaxed) < second {
+            let suppressed = self.used.swap(0, Relaxed).saturating_sub(self.per_second);
+            if suppressed > 0 {
+                tracing::warn!(suppressed, "log lines were left out; see `log.max_per_second`");
+            }
+        }
+        let admitted = self.used.fetch_add(1, Relaxed) < self.per_second;
+        if !admitted {
+            self.suppressed.inc();
+        }
+        admitted
+    }
+}

@@ -1,0 +1,205 @@
+//! The Prometheus metrics. No label value comes from a caller.
+
+use std::sync::{Arc, Mutex, OnceLock};
+
+use http::StatusCode;
+use prometheus::core::Collector;
+use prometheus::{
+    GaugeVec, Histogram, HistogramOpts, IntCounter, IntCounterVec, IntGauge, Opts, Registry,
+    TextEncoder,
+};
+
+use crate::reason::Refusal;
+
+/// Stands for a missing label value: the library would confuse an empty one with its neighbours.
+const NONE: &str = "none";
+
+pub struct Metrics {
+    registry: Registry,
+    /// Held while gauges are reset and filled for a scrape.
+    pub scraping: Mutex<()>,
+    requests: IntCounterVec,
+    upstream_responses: IntCounterVec,
+    pub request_duration: Histogram,
+    pub auth_duration: Histogram,
+    pub upstream_errors: IntCounterVec,
+    pub cache_hits: IntCounter,
+    pub cache_misses: IntCounter,
+    pub key_fetches: IntCounterVec,
+    pub provider_keys: GaugeVec,
+    pub provider_key_age: GaugeVec,
+    pub certificate_expiry: GaugeVec,
+    pub reloads: IntCounterVec,
+    pub config_is_current: IntGauge,
+    pub connections: IntGauge,
+    pub connections_refused: IntCounter,
+    pub log_lines_suppressed: IntCounter,
+    pub log_lines_overflowed: IntCounter,
+}
+
+impl Metrics {
+    pub fn new() -> prometheus::Result<Arc<Self>> {
+        fn register<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            collector: C,
+        ) -> prometheus::Result<C> {
+            registry.register(Box::new(collector.clone())).map(|()| collector)
+        }
+        let registry = Registry::new();
+        let opts = |name: &str, help: &str| Opts::new(format!("claimgate_{name}"), help);
+        let counters = |name, help, labels: &[&str]| {
+            register(&registry, IntCounterVec::new(opts(name, help), labels)?)
+        };
+        let gauges = |name, help, labels: &[&str]| {
+            register(&registry, GaugeVec::new(opts(name, help), labels)?)
+        };
+        let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help))?);
+        let histogram = |name, help, buckets: &[f64]| {
+            register(
+                &registry,
+                Histogram::with_opts(
+                    HistogramOpts::from(opts(name, help)).buckets(buckets.into()),
+                )?,
+            )
+        };
+
+        #[cfg(target_os = "linux")]
+        registry.register(Box::new(prometheus::process_collector::ProcessCollector::for_self()))?;
+        gauges("build_info", "The running version.", &["version"])?
+            .with_label_values(&[env!("CARGO_PKG_VERSION")])
+            .set(1.0);
+        let cache = counters("token_cache_total", "Token cache look-ups.", &["result"])?;
+        let dropped =
+            counters("log_lines_dropped_total", "Log lines that were not written.", &["cause"])?;
+        let reloads =
+            counters("config_reloads_total", "Reloads of the configuration.", &["result"])?;
+        // A counter that starts at zero lets `increase()` see its first step.
+        for result in ["success", "failure"] {
+            reloads.with_label_values(&[result]);
+        }
+        Ok(Arc::new(Self {
+            requests: counters(
+                "requests_total",
+                "Decisions on requests.",
+                &["route", "provider", "decision", "reason"],
+            )?,
+            upstream_responses: counters(
+                "upstream_responses_total",
+                "Forwarded requests by status, with our own 502 and 504.",
+                &["route", "code"],
+            )?,
+            upstream_errors: counters(
+                "upstream_errors_total",
+                "Forwarded requests that got no answer.",
+                &["route", "cause"],
+            )?,
+            request_duration: histogram(
+                "request_duration_seconds",
+                "Time from a request's headers to its response's headers.",
+                &[
+                    0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0,
+                    2.5, 10.0, 60.0,
+                ],
+            )?,
+            auth_duration: histogram(
+                "auth_duration_seconds",
+                "Time to decide on a request.",
+                &[
+                    0.000_005, 0.000_01, 0.000_025, 0.000_05, 0.0001, 0.00025, 0.001, 0.005, 0.025,
+                    0.1, 1.0, 5.0,
+                ],
+            )?,
+            cache_hits: cache.with_label_values(&["hit"]),
+            cache_misses: cache.with_label_values(&["miss"]),
+            key_fetches: counters(
+                "key_fetches_total",
+                "Fetches of a provider's keys.",
+                &["provider", "result"],
+            )?,
+            provider_keys: gauges("provider_keys", "Usable keys.", &["provider"])?,
+            provider_key_age: gauges(
+                "provider_key_age_seconds",
+                "Time since the keys were last fetched.",
+                &["provider"],
+            )?,
+            certificate_expiry: gauges(
+                "certificate_expiry_timestamp_seconds",
+                "When a configured certificate expires.",
+                &["setting", "subject"],
+            )?,
+            reloads,
+            config_is_current: gauge(
+                "config_last_reload_successful",
+                "0 while a faulty edit leaves an older configuration serving.",
+            )?,
+            connections: gauge("open_connections", "Callers' open connections.")?,
+            connections_refused: register(
+                &registry,
+                IntCounter::with_opts(opts(
+                    "connections_refused_total",
+                    "Connections over the limit.",
+                ))?,
+            )?,
+            log_lines_suppressed: dropped.with_label_values(&["rate_limit"]),
+            log_lines_overflowed: dropped.with_label_values(&["queue_full"]),
+            registry,
+            scraping: Mutex::default(),
+        }))
+    }
+
+    pub fn render(&self) -> String {
+        TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
+    }
+}
+
+/// One route's counters. Those of allowed requests are looked up once, at first use.
+pub struct RouteMetrics {
+    metrics: Arc<Metrics>,
+    route: String,
+    providers: usize,
+    allowed: Slots,
+    responses: Slots,
+}
+
+type Slots = OnceLock<Box<[OnceLock<IntCounter>]>>;
+
+fn count(slots: &Slots, length: usize, at: usize, resolve: impl FnOnce() -> IntCounter) {
+    if let Some(slot) = slots.get_or_init(|| (0..length).map(|_| OnceLock::new()).collect()).get(at)
+    {
+        slot.get_or_init(resolve).inc();
+    }
+}
+
+impl RouteMetrics {
+    pub fn new(metrics: &Arc<Metrics>, route: &str, providers: usize) -> Self {
+        Self {
+            metrics: metrics.clone(),
+            route: route.into(),
+            providers,
+            allowed: Slots::new(),
+            responses: Slots::new(),
+        }
+    }
+
+    /// `provider` is the position and name of the caller's provider, if there is a caller.
+    pub fn allowed(&self, provider: Option<(usize, &str)>) {
+        let (at, name) = provider.unwrap_or((self.providers, NONE));
+        count(&self.allowed, self.providers + 1, at, || {
+            self.metrics.requests.with_label_values(&[&self.route, name, "allow", NONE])
+        });
+    }
+
+    pub fn refused(&self, refusal: &Refusal, decision: &str) {
+        let provider = refusal.provider.as_deref().unwrap_or(NONE);
+        self.metrics
+            .requests
+            .with_label_values(&[&self.route, provider, decision, refusal.reason.name()])
+            .inc();
+    }
+
+    pub fn answered(&self, status: StatusCode) {
+        let resolve =
+            || self.metrics.upstream_responses.with_label_values(&[&self.route, status.as_str()]);
+        count(&self.responses, 1000, status.as_u16().into(), resolve);
+    }
+}

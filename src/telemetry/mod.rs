@@ -1,0 +1,7 @@
+//! Metrics, logs and traces.
+
+pub mod log;
+mod metrics;
+pub mod trace;
+
+pub use self::metrics::{Metrics, RouteMetrics};

@@ -1,0 +1,163 @@
+//! One span a request, exported by OTLP when the standard `OTEL_*` variables ask for it.
+
+use bytes::Bytes;
+use http::{HeaderMap, HeaderValue, Method, StatusCode};
+use opentelemetry::KeyValue;
+use opentelemetry::propagation::{Extractor, TextMapPropagator};
+use opentelemetry::trace::{Span as _, SpanKind, Status, Tracer as _, TracerProvider as _};
+use opentelemetry_http::{HttpClient, HttpError};
+use opentelemetry_otlp::{SpanExporter, WithHttpConfig};
+use opentelemetry_sdk::Resource;
+use opentelemetry_sdk::propagation::TraceContextPropagator;
+use opentelemetry_sdk::trace::{SdkTracer, SdkTracerProvider};
+use tokio::runtime::Handle;
+
+use crate::reason::root_cause;
+
+pub struct Tracer {
+    provider: SdkTracerProvider,
+    tracer: SdkTracer,
+    propagator: TraceContextPropagator,
+}
+
+/// The first of these variables that is set, in the order of their precedence.
+pub fn variable(names: &[&str]) -> Option<String> {
+    names.iter().find_map(|name| std::env::var(name).ok().filter(|value| !value.is_empty()))
+}
+
+/// Where spans should go, if anywhere.
+pub fn endpoint() -> Option<String> {
+    let disabled =
+        variable(&["OTEL_SDK_DISABLED"]).is_some_and(|value| value.eq_ignore_ascii_case("true"));
+    let endpoint = variable(&["OTEL_EXPORTER_OTLP_TRACES_ENDPOINT", "OTEL_EXPORTER_OTLP_ENDPOINT"]);
+    match variable(&["OTEL_TRACES_EXPORTER"]).as_deref() {
+        _ if disabled => None,
+        Some("otlp") => endpoint.or(Some("http://localhost:4318".into())),
+        Some(_) => None,
+        None => endpoint,
+    }
+}
+
+impl Tracer {
+    pub fn new(client: reqwest::Client) -> Result<Self, String> {
+        let protocol =
+            variable(&["OTEL_EXPORTER_OTLP_TRACES_PROTOCOL", "OTEL_EXPORTER_OTLP_PROTOCOL"]);
+        if let Some(other) = protocol.filter(|protocol| protocol != "http/protobuf") {
+            return Err(format!(
+                "the OTLP protocol `{other}` is not supported; use http/protobuf, usually on port 4318"
+            ));
+        }
+        let sender = Sender { client, runtime: Handle::current() };
+        let exporter = SpanExporter::builder()
+            .with_http()
+            .with_http_client(sender)
+            .build()
+            .map_err(|error| error.to_string())?;
+        let named = variable(&["OTEL_SERVICE_NAME"]).is_some()
+            || variable(&["OTEL_RESOURCE_ATTRIBUTES"])
+                .is_some_and(|all| all.contains("service.name="));
+        let resource = if named {
+            Resource::builder()
+        } else {
+            Resource::builder().with_service_name("claimgate")
+        };
+        let provider = SdkTracerProvider::builder()
+            .with_resource(resource.build())
+            .with_batch_exporter(exporter)
+            .build();
+        Ok(Self {
+            tracer: provider.tracer("claimgate"),
+            provider,
+            propagator: TraceContextPropagator::new(),
+        })
+    }
+
+    /// Starts a span under the caller's `traceparent`, and makes it the upstream's parent.
+    pub fn start(&self, method: &Method, path: &str, headers: &mut HeaderMap) -> Box<Span> {
+        let parent = self.propagator.extract(&Headers(headers));
+        let known = ["GET", "HEAD", "POST", "PUT", "PATCH", "DELETE", "OPTIONS"]
+            .into_iter()
+            .find(|name| *name == method);
+        let attributes = [
+            KeyValue::new("http.request.method", known.unwrap_or("_OTHER")),
+            KeyValue::new("url.path", crate::reason::clip(path, 400)),
+        ];
+        let builder = self
+            .tracer
+            .span_builder(known.unwrap_or("HTTP"))
+            .with_kind(SpanKind::Server)
+            .with_attributes(attributes);
+        let span = builder.start_with_context(&self.tracer, &parent);
+        let own = span.span_context();
+        if let Ok(value) = HeaderValue::try_from(format!(
+            "00-{}-{}-{:02x}",
+            own.trace_id(),
+            own.span_id(),
+            own.trace_flags()
+        )) {
+            headers.insert("traceparent", value);
+        }
+        Box::new(Span(span))
+    }
+
+    /// Sends the spans that are still queued. It blocks.
+    pub fn flush(&self) {
+        let _ = self.provider.shutdown_with_timeout(std::time::Duration::from_secs(2));
+    }
+}
+
+/// Ends when dropped.
+pub struct Span(opentelemetry_sdk::trace::Span);
+
+impl Span {
+    pub fn set(&mut self, name: &'static str, value: &str) {
+        self.0.set_attribute(KeyValue::new(name, value.to_owned()));
+    }
+
+    pub fn answered(&mut self, status: StatusCode) {
+        self.0
+            .set_attribute(KeyValue::new("http.response.status_code", i64::from(status.as_u16())));
+        if status.is_server_error() {
+            self.0.set_status(Status::error(""));
+        }
+    }
+}
+
+struct Headers<'a>(&'a HeaderMap);
+
+impl Extractor for Headers<'_> {
+    fn get(&self, name: &str) -> Option<&str> {
+        self.0.get(name)?.to_str().ok()
+    }
+
+    fn keys(&self) -> Vec<&str> {
+        self.0.keys().map(http::HeaderName::as_str).collect()
+    }
+}
+
+/// The exporter runs on a thread of its own, and borrows the runtime for its requests.
+#[derive(Debug)]
+struct Sender {
+    client: reqwest::Client,
+    runtime: Handle,
+}
+
+#[async_trait::async_trait]
+impl HttpClient for Sender {
+    async fn send_bytes(
+        &self,
+        request: http::Request<Bytes>,
+    ) -> Result<http::Response<Bytes>, HttpError> {
+        let (client, request) = (self.client.clone(), reqwest::Request::try_from(request)?);
+        let sent = self
+            .runtime
+            .spawn(async move { client.execute(request).await?.error_for_status() })
+            .await?;
+        let status = sent
+            .inspect_err(|error| {
+                tracing::warn!(cause = root_cause(error), "spans could not be exported")
+            })?
+            .status();
+        Ok(http::Response::builder().status(status).body(Bytes::new())?)
+    }
+}

@@ -1,0 +1,111 @@
+//! Opens a connection to an upstream: TCP or a Unix socket, TLS, and the HTTP handshake.
+
+use std::sync::Arc;
+
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use rustls::pki_types::ServerName;
+use tokio::net::{TcpStream, UnixStream};
+use tokio_rustls::TlsConnector;
+
+use super::{Body, Failure, Socket};
+use crate::config::{self, Endpoint, Report};
+use crate::provider::tls;
+use crate::reason::root_cause;
+
+const MAX_RESPONSE_HEAD: usize = 128 << 10;
+
+pub struct Dialer {
+    pub config: config::Upstream,
+    /// The server's name, and a connector for each [`Offer`].
+    tls: Option<(ServerName<'static>, [TlsConnector; 3])>,
+}
+
+/// The HTTP versions that will do for a request.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Offer {
+    Http1,
+    Http2,
+    Either,
+}
+
+pub enum Sender {
+    Http1(http1::SendRequest<Body>),
+    Http2(http2::SendRequest<Body>),
+}
+
+impl Dialer {
+    pub fn new(config: config::Upstream, place: &str, report: &mut Report) -> Option<Self> {
+        let Endpoint::Tcp { host, tls: true, .. } = &config.endpoint else {
+            return Some(Self { config, tls: None });
+        };
+        let settings = &config.settings;
+        let roots =
+            tls::extra_roots(&format!("{place}.ca_file"), settings.ca_file.as_deref(), report);
+        let identity = settings
+            .cert_file
+            .as_ref()
+            .zip(settings.key_file.as_ref())
+            .and_then(|(chain, key)| tls::identity(place, chain, key, report));
+        let base = report.check(place, tls::client_config(&roots, identity))?;
+        let connectors = [&["http/1.1"][..], &["h2"], &["h2", "http/1.1"]].map(|protocols| {
+            let mut config = base.clone();
+            config.alpn_protocols =
+                protocols.iter().map(|protocol| protocol.as_bytes().to_vec()).collect();
+            TlsConnector::from(Arc::new(config))
+        });
+        let name = report.check(place, ServerName::try_from(host.clone()))?;
+        Some(Self { config, tls: Some((name, connectors)) })
+    }
+
+    pub fn is_tls(&self) -> bool {
+        self.tls.is_some()
+    }
+
+    pub async fn dial(&self, offer: Offer) -> Result<Sender, Failure> {
+        let limit = *self.config.settings.connect_timeout;
+        match tokio::time::timeout(limit, self.connect(offer)).await {
+            Ok(result) => result.map_err(|error| Failure::Unreachable(root_cause(&*error))),
+            Err(_) => Err(Failure::Unreachable(format!("no connection within {limit:?}"))),
+        }
+    }
+
+    async fn connect(
+        &self,
+        offer: Offer,
+    ) -> Result<Sender, Box<dyn std::error::Error + Send + Sync>> {
+        let mut socket: Box<dyn Socket> = match &self.config.endpoint {
+            Endpoint::Unix(path) => Box::new(UnixStream::connect(path).await?),
+            Endpoint::Tcp { host, port, .. } => {
+                let socket = TcpStream::connect((host.as_str(), *port)).await?;
+                socket.set_nodelay(true)?;
+                Box::new(socket)
+            }
+        };
+        let mut is_http2 = offer == Offer::Http2;
+        if let Some((name, connectors)) = &self.tls {
+            let secured = connectors[offer as usize].connect(name.clone(), socket).await?;
+            is_http2 |= secured.get_ref().1.alpn_protocol() == Some(b"h2");
+            socket = Box::new(secured);
+        }
+        if is_http2 {
+            let (sender, connection) = http2::Builder::new(TokioExecutor::new())
+                .max_header_list_size(MAX_RESPONSE_HEAD as u32)
+                .handshake(TokioIo::new(socket))
+                .await?;
+            tokio::spawn(connection);
+            return Ok(Sender::Http2(sender));
+        }
+        let mut builder = http1::Builder::new();
+        // RFC 9112 §5.1 and §5.2 ask a proxy to mend these two in a response.
+        builder
+            .allow_spaces_after_header_name_in_responses(true)
+            .allow_obsolete_multiline_headers_in_responses(true);
+        builder
+            .title_case_headers(self.config.settings.title_case_headers)
+            .max_buf_size(MAX_RESPONSE_HEAD);
+        let (sender, connection) = builder.handshake(TokioIo::new(socket)).await?;
+        tokio::spawn(connection.with_upgrades());
+        Ok(Sender::Http1(sender))
+    }
+}

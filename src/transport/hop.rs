@@ -1,0 +1,212 @@
+//! What belongs to one connection and not to the message (RFC 9110 §7.6.1): hop-by-hop headers,
+//! framing and upgrades.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use http::header::{
+    CONNECTION, CONTENT_LENGTH, CONTENT_TYPE, COOKIE, HOST, TE, TRANSFER_ENCODING, UPGRADE,
+};
+use http::request::Parts;
+use http::uri::{Authority, PathAndQuery, Scheme};
+use http::{
+    HeaderMap, HeaderName, HeaderValue, Method, Request, Response, StatusCode, Uri, Version,
+};
+use hyper::body::{Body as _, Incoming};
+use hyper::upgrade::OnUpgrade;
+use hyper_util::rt::TokioIo;
+
+use super::{Body, Failure, Peer, TrailerFilter};
+
+/// A caller's request, cut loose from the caller's connection.
+pub struct Outgoing {
+    pub head: Parts,
+    pub(super) body: Body,
+    pub(super) grpc: bool,
+    pub(super) upgrade: Option<OnUpgrade>,
+}
+
+impl Outgoing {
+    /// Headers added after this call are out of reach of the caller's `Connection` header.
+    pub fn new(
+        mut head: Parts,
+        body: Incoming,
+        peer: &Peer,
+        filter: impl FnOnce() -> Option<Arc<dyn TrailerFilter>>,
+    ) -> Self {
+        let grpc = is_grpc(&head);
+        let headers = &mut head.headers;
+        let (mut upgrade, mut trailers) = (None, false);
+        if headers.keys().any(|name| is_hop_by_hop(name) || name == "expect") {
+            // Only WebSocket: after an upgrade to h2c, requests would pass unseen.
+            let websocket = head.version == Version::HTTP_11
+                && head.method == Method::GET
+                && has(headers, &CONNECTION, "upgrade")
+                && has(headers, &UPGRADE, "websocket");
+            upgrade = head.extensions.remove::<OnUpgrade>().filter(|_| websocket);
+            trailers = has(headers, &TE, "trailers");
+            let host = headers.get(HOST).cloned();
+            remove_hop_by_hop(headers);
+            // We answer it ourselves, on the first read of the body, which only an allowed request gets.
+            headers.remove("expect");
+            host.map(|host| headers.insert(HOST, host));
+        }
+        if trailers {
+            headers.insert(TE, HeaderValue::from_static("trailers"));
+        }
+        if upgrade.is_some() {
+            announce_websocket(headers);
+        }
+        let body = if body.is_end_stream() {
+            Body::default()
+        } else {
+            Body::upload(body, filter()).keeping(peer.activity.busy())
+        };
+        Self { head, body, grpc, upgrade }
+    }
+}
+
+pub fn is_grpc(head: &Parts) -> bool {
+    let subtype = || head.headers.get(CONTENT_TYPE)?.as_bytes().strip_prefix(b"application/grpc");
+    head.version == Version::HTTP_2
+        && subtype().is_some_and(|rest| matches!(rest, [] | [b'+' | b';', ..]))
+}
+
+fn is_hop_by_hop(name: &HeaderName) -> bool {
+    matches!(
+        name.as_str(),
+        "connection"
+            | "keep-alive"
+            | "proxy-connection"
+            | "proxy-authenticate"
+            | "proxy-authorization"
+            | "te"
+            | "transfer-encoding"
+            | "upgrade"
+            | "http2-settings"
+    )
+}
+
+fn words<'a>(
+    headers: &'a HeaderMap,
+    name: &HeaderName,
+) -> impl Iterator<Item = &'a [u8]> + use<'a> {
+    headers
+        .get_all(name)
+        .into_iter()
+        .flat_map(|value| value.as_bytes().split(|&byte| byte == b','))
+        .map(<[u8]>::trim_ascii)
+}
+
+fn has(headers: &HeaderMap, name: &HeaderName, word: &str) -> bool {
+    words(headers, name).any(|found| found.eq_ignore_ascii_case(word.as_bytes()))
+}
+
+fn remove_hop_by_hop(headers: &mut HeaderMap) {
+    if headers.contains_key(TRANSFER_ENCODING) {
+        headers.remove(CONTENT_LENGTH);
+    }
+    let listed = words(headers, &CONNECTION)
+        .filter(|word| !word.eq_ignore_ascii_case(b"keep-alive"))
+        .filter_map(|word| HeaderName::from_bytes(word).ok());
+    for name in
+        headers.keys().filter(|name| is_hop_by_hop(name)).cloned().chain(listed).collect::<Vec<_>>()
+    {
+        headers.remove(name);
+    }
+}
+
+fn announce_websocket(headers: &mut HeaderMap) {
+    headers.insert(CONNECTION, HeaderValue::from_static("Upgrade"));
+    headers.insert(UPGRADE, HeaderValue::from_static("websocket"));
+}
+
+/// Puts a request, which has an origin-form target and a `Host`, into the form of `version`.
+pub(super) fn frame(
+    request: &mut Request<Body>,
+    version: Version,
+    tls: bool,
+) -> Result<(), Failure> {
+    let from_http2 = request.version() == Version::HTTP_2;
+    *request.version_mut() = version;
+    if version == Version::HTTP_2 {
+        let authority = request
+            .headers_mut()
+            .remove(HOST)
+            .and_then(|host| Authority::try_from(host.as_bytes()).ok());
+        let target =
+            request.uri().path_and_query().cloned().unwrap_or(PathAndQuery::from_static("/"));
+        let uri = authority.and_then(|authority| {
+            Uri::builder()
+                .scheme(if tls { Scheme::HTTPS } else { Scheme::HTTP })
+                .authority(authority)
+                .path_and_query(target)
+                .build()
+                .ok()
+        });
+        *request.uri_mut() = uri.ok_or(Failure::BadRequest)?;
+        return Ok(());
+    }
+    let sized = request.body().size_hint().exact().is_some();
+    let headers = request.headers_mut();
+    // Said outright, or hyper would send a GET without its body.
+    if !sized && !headers.contains_key(CONTENT_LENGTH) {
+        if version == Version::HTTP_10 {
+            return Err(Failure::LengthRequired);
+        }
+        headers.insert(TRANSFER_ENCODING, HeaderValue::from_static("chunked"));
+    }
+    // RFC 9113 §8.2.3.
+    if from_http2 && headers.get_all(COOKIE).iter().nth(1).is_some() {
+        let joined = headers
+            .get_all(COOKIE)
+            .iter()
+            .map(HeaderValue::as_bytes)
+            .collect::<Vec<_>>()
+            .join(&b"; "[..]);
+        headers.insert(COOKIE, HeaderValue::try_from(joined).map_err(|_| Failure::BadRequest)?);
+    }
+    Ok(())
+}
+
+/// Undoes [`frame`] for a request that never left.
+pub(super) fn unframe(mut request: Request<Body>) -> Request<Body> {
+    let uri = request.uri().clone();
+    if let Some((authority, target)) = uri.authority().zip(uri.path_and_query()) {
+        request
+            .headers_mut()
+            .extend(HeaderValue::from_str(authority.as_str()).map(|host| (HOST, host)));
+        *request.uri_mut() = target.clone().into();
+    }
+    request
+}
+
+/// Makes an upstream's response fit for the caller's connection, and joins the two after an upgrade.
+pub(super) fn hand_back(
+    mut response: Response<Body>,
+    upgrade: Option<OnUpgrade>,
+    peer: &Peer,
+) -> Result<Response<Body>, Failure> {
+    let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
+    let to_websocket = switching && has(response.headers(), &UPGRADE, "websocket");
+    *response.version_mut() = Version::HTTP_11;
+    remove_hop_by_hop(response.headers_mut());
+    if switching {
+        let caller = upgrade.filter(|_| to_websocket).ok_or_else(|| {
+            Failure::Broken("it switched to a protocol that was not asked for".into())
+        })?;
+        let upstream = hyper::upgrade::on(&mut response);
+        announce_websocket(response.headers_mut());
+        peer.activity.tunnel.store(true, Relaxed);
+        peer.drain.tasks.spawn(async move {
+            if let Ok((caller, upstream)) = tokio::try_join!(caller, upstream) {
+                let _ = tokio::io::copy_bidirectional(
+                    &mut TokioIo::new(caller),
+                    &mut TokioIo::new(upstream),
+                )
+                .await;
+            }
+        });
+    }
+    Ok(response)
+}
