@@ -26,6 +26,7 @@ pub enum Field {
     Principal,
     Provider,
     Subject,
+    Name,
     Email,
     Groups,
     Scopes,

@@ -31,6 +31,7 @@ pub fn render(
             Source::Field(Field::Principal) => Content::Text(&principal.name),
             Source::Field(Field::Provider) => Content::Text(&principal.provider.config.name),
             Source::Field(Field::Subject) => Content::Text(principal.subject()),
+            Source::Field(Field::Name) => Content::Text(principal.display_name.as_ref()?),
             Source::Field(Field::Email) => Content::Text(principal.email.as_ref()?),
             Source::Field(Field::Groups) => Content::List(&principal.groups),
             Source::Field(Field::Scopes) => Content::List(&principal.scopes),

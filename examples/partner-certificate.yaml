@@ -1,0 +1,12 @@
+# A partner with no key server signs its own tokens, such as
+# {"iss": "partnerApi", "sub": "ssouser", "aud": "/authToken", "exp": 1900000000}.
+upstream: http://127.0.0.1:3000
+
+providers:
+  partner:
+    issuer: partnerApi
+    audiences: [/authToken]
+    # To rotate, list the next certificate beside the current one.
+    key_files: [files/partner.crt]
+    # To accept only certificates from your CA:
+    # key_roots_file: files/ca.crt

@@ -1,0 +1,155 @@
+//! The smaller commands.
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_demo_lets_two_issuers_in_and_gives_three_reasons() {
+    let output = Folder::new().run(&["demo", "--once"]).await;
+    assert_eq!(output.code, 0, "{output:?}");
+    for expected in [
+        "x-forwarded-user: staff:alice",
+        "x-forwarded-user: partners:billing-job",
+        "missing_token",
+        "expired:",
+        "bad_signature",
+    ] {
+        assert!(output.stdout.contains(expected), "{expected}\n{}", output.stdout);
+    }
+}
+
+#[tokio::test]
+async fn serve_runs_from_flags_and_variables_alone() {
+    let (issuer, api) = (Issuer::start().await, Api::start().await);
+    let folder = Folder::new();
+    let mut command = folder.command(&[
+        "serve",
+        "--upstream",
+        &api.server.url,
+        "--audience",
+        "other,api",
+        "--listen",
+        "127.0.0.1:0",
+    ]);
+    command.env("CLAIMGATE_ISSUER", &issuer.url).env("CLAIMGATE_ADMIN_LISTEN", "127.0.0.1:0");
+    let gate = Gate::launch_as(command, folder, "").await;
+    assert_eq!(gate.send(get("/").bearer(&issuer.good())).await.body, "default:ann");
+    gate.refuses(get("/").bearer(&issuer.token(json!({"aud": "third"}))), 401, "wrong_audience")
+        .await;
+
+    let taken = gate.address.to_string();
+    let output = gate
+        .folder
+        .run(&[
+            "serve",
+            "--upstream",
+            &api.server.url,
+            "--issuer",
+            &issuer.url,
+            "--audience",
+            "a",
+            "--listen",
+            &taken,
+        ])
+        .await;
+    assert!(
+        output.code == 2 && output.stderr.contains(&format!("listen: cannot listen on {taken}")),
+        "{output:?}"
+    );
+    assert_eq!(gate.folder.run(&["serve"]).await.code, 2);
+}
+
+#[tokio::test]
+async fn keygen_and_sign_make_tokens_that_the_gate_accepts() {
+    for (algorithm, source) in [
+        ("ES256", "key_files: k.pub"),
+        ("PS384", "jwks_file: k.jwks.json"),
+        ("EdDSA", "key_files: k.pub"),
+    ] {
+        let folder = Folder::new();
+        let keygen = ["keygen", "--algorithm", algorithm, "--out", "k"];
+        assert_eq!(
+            [folder.run(&keygen).await.code, folder.run(&keygen).await.code],
+            [0, 2],
+            "a second run must not overwrite the key"
+        );
+        assert_eq!(
+            std::fs::metadata(folder.path("k.key")).unwrap().permissions().mode() & 0o777,
+            0o600
+        );
+        let gate = Gate::start_in(
+            folder,
+            &format!("providers: {{p: {{issuer: me, audiences: api, {source}}}}}"),
+        )
+        .await;
+        let token = gate
+            .folder
+            .run(&[
+                "sign",
+                "--key",
+                "k.key",
+                "--algorithm",
+                algorithm,
+                r#"{"iss": "me", "aud": "api", "sub": "ann"}"#,
+            ])
+            .await
+            .stdout;
+        assert_eq!(gate.allows(get("/").bearer(token.trim())).await.user(), "p:ann");
+        assert_eq!(gate.folder.run(&["sign", "--key", "k.pub", "{}"]).await.code, 2);
+    }
+}
+
+#[tokio::test]
+async fn healthcheck_and_check_online_follow_the_provider() {
+    let issuer = Issuer::start().await;
+    issuer.set(Mode::Status(500));
+    let gate = Gate::launch(Folder::new(), &issuer.config("", ""), &[]).await;
+    let admin = gate.admin.to_string();
+    let codes = async |gate: &Gate| {
+        let commands: [&[&str]; 3] = [
+            &["healthcheck", "--admin-listen", &admin],
+            &["healthcheck", "--live", "--admin-listen", &admin],
+            &["check", "--online", "--config", "config.yaml"],
+        ];
+        futures_util::future::join_all(commands.map(|arguments| gate.folder.run(arguments)))
+            .await
+            .iter()
+            .map(|output| output.code)
+            .collect::<Vec<_>>()
+    };
+    assert_eq!(codes(&gate).await, [1, 0, 1]);
+    issuer.set(Mode::Up);
+    assert_eq!(codes(&gate.ready().await).await, [0, 0, 0]);
+}
+
+#[tokio::test]
+async fn the_reference_names_every_setting_in_the_schema() {
+    let schema: Value = serde_json::from_str(&Folder::new().run(&["schema"]).await.stdout).unwrap();
+    let reference = include_str!("../../docs/configuration.md");
+    let sections = schema["definitions"].as_object().unwrap().values().chain([&schema]);
+    let settings: Vec<_> = sections
+        .filter_map(|section| section["properties"].as_object())
+        .flat_map(|properties| properties.keys())
+        .collect();
+    let is_named = |name: &str| {
+        ["`", "."].iter().any(|before| {
+            ["`", "."].iter().any(|after| reference.contains(&format!("{before}{name}{after}")))
+        })
+    };
+    assert!(settings.len() > 80);
+    assert_eq!(
+        settings.into_iter().filter(|name| !is_named(name)).collect::<Vec<_>>(),
+        Vec::<&String>::new()
+    );
+}
+
+#[tokio::test]
+async fn completions_name_the_commands() {
+    for shell in ["bash", "zsh", "fish"] {
+        assert!(
+            Folder::new().run(&["completions", shell]).await.stdout.contains("healthcheck"),
+            "{shell}"
+        );
+    }
+}

@@ -1,0 +1,229 @@
+//! Reading configurations: clear faults, warnings, and files as editors save them.
+
+use std::path::Path;
+
+use crate::support::*;
+
+const UPSTREAM: &str = "upstream: http://127.0.0.1:1\n";
+const PROVIDER: &str = "providers: {p: {issuer: 'https://p.test', audiences: a}}\n";
+
+fn provider(settings: &str) -> String {
+    format!("{UPSTREAM}providers: {{p: {{{settings}}}}}")
+}
+
+fn with(rest: &str) -> String {
+    format!("{UPSTREAM}{PROVIDER}{rest}")
+}
+
+#[tokio::test]
+async fn each_fault_names_its_place_and_fix() {
+    let private = SigningKey::pem("PRIVATE KEY", &SigningKey::generate(Algorithm::ES256).unwrap());
+    let folder = Folder::new()
+        .with("private.pem", private)
+        .with("rubbish", [0x30, 0x82, 0xff])
+        .with("ca.pem", Ca::new().pem())
+        .with("leaf.pem", Ca::new().localhost().certificate.pem());
+    let issuer = "issuer: 'https://p.test', audiences: a";
+    for (config, expected) in [
+        (String::new(), "upstream: is required"),
+        (UPSTREAM.into(), "providers: needs at least one"),
+        ("- a".into(), "expected a map"),
+        ("a: b\n c: d".into(), "at line 2"),
+        (with("lissten: x"), "lissten: is not a setting; did you mean `listen`?"),
+        (with(UPSTREAM), "upstream: is written twice"),
+        (with("cache: {ttl: 5}"), "cache.ttl: expected a duration such as"),
+        (with("limits: {header_size: 1KiB}"), "limits.header_size: expected 8192 to"),
+        (with("log: {access: reject}"), "did you mean `rejected`?"),
+        (
+            with("headers: {Content_Length: {field: user}}"),
+            "headers.content_length: is part of HTTP",
+        ),
+        (with("headers: {X-A: true}"), "headers.x-a: expected {claim: NAME}"),
+        (with("forward_auth: {convention: nginx}"), "trusted_proxies: `forward_auth` answers only"),
+        (with("routes: [{path: a}]"), "routes[0].path: expected a path that starts with /"),
+        (with("routes: [{path_prefix: /a/*}]"), "no wildcards"),
+        (
+            with("routes: [{path_regex: 'a)|(b'}]"),
+            "routes[0].path_regex: is not a regular expression",
+        ),
+        (
+            with("routes: [{path: /a}, {providers: q}]"),
+            "routes[1].providers: `q` is not a provider",
+        ),
+        (with("routes: [{auth: none, require: {groups: a}}]"), "`auth: none` checks nothing"),
+        (with("routes: [{require: {scopes: 'a b'}}]"), "is not one scope"),
+        (with("routes: [{require: {expr: 'claims.a =='}}]"), "routes[0].require.expr: is not CEL"),
+        (with("routes: [{require: {expr: 'claim.a == 1'}}]"), "`claim` is not a variable"),
+        (
+            with("routes: [{require: {expr: 'claims.a.beginsWith(\"x\")'}}]"),
+            "`beginsWith` is not a CEL function",
+        ),
+        (
+            with("routes: [{require: {expr: 'claims.a.matches(\"(\")'}}]"),
+            "is not a regular expression",
+        ),
+        (format!("upstream: http://a/base\n{PROVIDER}"), "upstream: paths are forwarded unchanged"),
+        (provider("issuer: 'https://p.test'"), "providers.p.audiences: is required"),
+        (
+            provider("issuer: partner, audiences: a"),
+            "providers.p.issuer: is no URL to discover keys at",
+        ),
+        (
+            provider(&format!("{issuer}, jwks_url: 'https://k.test', jwks_file: k")),
+            "`jwks_url` is already the key source",
+        ),
+        (provider(&format!("{issuer}, algorithms: HS256")), "HS256 does not fit the key source"),
+        (provider(&format!("{issuer}, algorithms: none")), "`none` is not a choice"),
+        (provider(&format!("{issuer}, secret: short")), "providers.p.secret: has 5 bytes"),
+        (
+            provider(&format!("{issuer}, secret: '${{env:UNSET}}'")),
+            "the environment variable UNSET is not set",
+        ),
+        (provider(&format!("{issuer}, jwks_file: absent.json")), "absent.json cannot be read"),
+        (provider(&format!("{issuer}, key_files: private.pem")), "private.pem holds a private key"),
+        (
+            provider(&format!("{issuer}, key_files: rubbish")),
+            "rubbish is not a public key or certificate",
+        ),
+        (
+            provider(&format!("{issuer}, key_files: leaf.pem, key_roots_file: ca.pem")),
+            "does not chain to `key_roots_file`",
+        ),
+        (provider("preset: keycloack"), "did you mean `keycloak`?"),
+        (provider("preset: keycloak, host: id.test, audiences: a"), "providers.p: needs `tenant`"),
+        (provider("preset: google, audiences: a"), "anyone can get a token from this issuer"),
+        (
+            provider("preset: github, audiences: a, require: {claims: {ref: main}}"),
+            "anyone can get a token from this issuer",
+        ),
+        (
+            provider("preset: entra, tenant: common, audiences: a"),
+            "needs `tenants: [GUID, …]` or `tenants: any`",
+        ),
+        (format!("{UPSTREAM}providers: {{'a b': {{}}}}"), "`a b` is not a name"),
+        (
+            format!(
+                "{UPSTREAM}providers: {{a: {{{issuer}}}, b: {{{issuer}}}}}\nroutes: [{{path: /a, providers: a}}]"
+            ),
+            "`a` and `b` share the issuer",
+        ),
+    ] {
+        let output = folder.check(&config).await;
+        assert!(
+            output.code == 2
+                && output.stderr.starts_with("error: config.yaml: ")
+                && output.stderr.contains(expected),
+            "{config}\n{expected}\n{output:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn all_faults_come_at_once_and_none_prints_a_secret() {
+    let config = "upstream: http://user:hush@a\nlisten: ${file:secret}\ncache: {tll: 1s}\nroutes: [{path: x}]
+providers:\n  a: {issuer: a, audiences: a, secret: hush, clock_skew: x}\n  b: {issuer: 'https://b.test', audiences: a, secret:hush}";
+    let output = Folder::new().with("secret", "hush").check(config).await;
+    assert_eq!((output.code, output.stderr.lines().count()), (2, 7), "{}", output.stderr);
+    assert!(!output.stderr.contains("hush"), "{}", output.stderr);
+}
+
+#[tokio::test]
+async fn risky_settings_are_warned_of() {
+    let two = format!(
+        "{UPSTREAM}providers: {{a: {{issuer: 'https://a.test', audiences: a}}, b: {{issuer: 'https://b.test', audiences: a}}}}\n"
+    );
+    for (config, warning) in [
+        (provider("issuer: 'http://p.test', audiences: a"), "is plain http"),
+        (provider("issuer: 'http://127.0.0.1:1', audiences: a"), ""),
+        (provider("issuer: 'https://p.test', audiences: any"), "`any` accepts tokens"),
+        (
+            format!("{two}routes: [{{require: {{groups: admins}}}}]"),
+            "accepts admins from several providers (a, b)",
+        ),
+        (format!("{two}routes: [{{require: {{groups: admins}}, providers: a}}]"), ""),
+        (
+            with("routes: [{name: api, path_prefix: /api}, {path: /api/x, methods: GET}]"),
+            "routes[1]: can never match: `api` comes first",
+        ),
+        (with("routes: [{path_prefix: /api, methods: GET}, {path: /api/x}]"), ""),
+    ] {
+        let output = Folder::new().check(&config).await;
+        assert!(
+            output.code == 0
+                && output.stderr.contains(warning)
+                && output.stderr.is_empty() == warning.is_empty(),
+            "{config}\n{output:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn files_read_the_same_however_they_were_saved() {
+    let signer = key(Algorithm::ES256);
+    let files = [
+        (
+            "sub/config.yaml",
+            format!(
+                "{UPSTREAM}users:\n  file: users.yaml\nproviders:\n  no:\n    issuer: 1e5\n    audiences: 007\n    key_files: key.pub\n"
+            ),
+        ),
+        (
+            "sub/users.yaml",
+            "users:\n  0x1F:\n    identities: no:é\n    groups: [1.10, ~, true]\n".into(),
+        ),
+        ("sub/key.pub", signer.public_pem().unwrap()),
+    ];
+    let utf16 = |text: &str, bytes: fn(u16) -> [u8; 2]| {
+        text.encode_utf16().flat_map(bytes).collect::<Vec<u8>>()
+    };
+    type Saver<'a> = &'a dyn Fn(&str) -> Vec<u8>;
+    let savers: [Saver<'_>; 6] = [
+        &|text| text.into(),
+        &|text| format!("\u{feff}{text}").into(),
+        &|text| text.replace('\n', " \t\r\n").into(),
+        &|text| utf16(&format!("\u{feff}{}", text.replace('\n', "\r\n")), u16::to_le_bytes),
+        &|text| utf16(&format!("\u{feff}{text}"), u16::to_be_bytes),
+        &|text| utf16(text, u16::to_le_bytes),
+    ];
+    let token = signer
+        .sign(&json!({}), &json!({"iss": "1e5", "aud": "007", "sub": "é", "exp": now() + 60}))
+        .unwrap();
+    for save in savers {
+        let folder =
+            files.iter().fold(Folder::new(), |folder, (name, text)| folder.with(name, save(text)));
+        let output = folder.run(&["explain", "--config", "sub/config.yaml", &token]).await;
+        assert!(
+            output.stdout.contains("x-forwarded-user: 0x1F\n  x-forwarded-groups: 1.10,~,true\n"),
+            "{output:?}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn what_a_reference_inserts_stays_text() {
+    let value = "a\nauth: none # ${env:API} [x]";
+    let issuer = Issuer::start().await;
+    let config =
+        issuer.config("require: {claims: {note: '${file:value}'}}", "upstream: ${env:API}");
+    let gate = Gate::start_in(Folder::new().with("value", format!("{value}\n")), &config).await;
+    gate.allows(get("/").bearer(&issuer.token(json!({"note": value})))).await;
+    gate.refuses(get("/").bearer(&issuer.token(json!({"note": "a"}))), 403, "requirement_failed")
+        .await;
+}
+
+#[tokio::test]
+async fn every_example_passes_check_without_warnings() {
+    let examples = std::fs::read_dir(Path::new(env!("CARGO_MANIFEST_DIR")).join("examples"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path());
+    let configs: Vec<_> = examples
+        .filter(|path| path.extension().is_some_and(|extension| extension == "yaml"))
+        .collect();
+    assert!(configs.len() >= 5);
+    for path in configs {
+        let mut command = Folder::new().command(&["check", "--config", path.to_str().unwrap()]);
+        command.current_dir("/").env("CLIENT_SECRET", "example");
+        let output = Folder::output(command, "").await;
+        assert_eq!((output.code, output.stderr.as_str()), (0, ""), "{}", path.display());
+    }
+}

@@ -1,0 +1,114 @@
+//! `claimgate explain`.
+
+use crate::support::*;
+
+async fn explain(gate: &Gate, path: &str, token: &str) -> (i32, Value) {
+    let output = gate
+        .folder
+        .run(&["explain", "--config", "config.yaml", "--json", "--path", path, token])
+        .await;
+    (output.code, serde_json::from_str(&output.stdout).unwrap_or_else(|_| panic!("{output:?}")))
+}
+
+#[tokio::test]
+async fn explain_shows_what_the_proxy_sends_however_the_token_was_pasted() {
+    let (gate, issuer) = simple("", "").await;
+    let token = issuer.token(json!({"groups": ["a", "b"]}));
+    let seen = gate.allows(get("/").bearer(&token)).await;
+    for pasted in [
+        token.clone(),
+        format!("Bearer {token}\r\n"),
+        format!("\"{token}\","),
+        format!("'Authorization: bearer {}\n{}'", &token[..50], &token[50..]),
+    ] {
+        let (code, report) = explain(&gate, "/", &pasted).await;
+        assert_eq!(
+            (code, &report["decision"], &report["principal"], &report["reason"]),
+            (0, &json!("allow"), &json!("idp:ann"), &Value::Null)
+        );
+        let headers = report["headers"].as_object().unwrap();
+        assert!(
+            headers.len() == 4 && headers.iter().all(|(name, value)| *value == seen.header(name)),
+            "{report}"
+        );
+        let steps: Vec<_> = report["steps"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .map(|step| step["step"].as_str().unwrap())
+            .collect();
+        assert_eq!(
+            steps,
+            ["route", "format", "issuer", "algorithm", "signature", "time", "audience", "identity"]
+        );
+    }
+    let piped = Folder::output(
+        gate.folder.command(&["explain", "--config", "config.yaml", "-"]),
+        &format!("\u{feff}{token}\n"),
+    )
+    .await;
+    assert!(piped.code == 0 && piped.stdout.contains("x-forwarded-user: idp:ann"), "{piped:?}");
+}
+
+#[tokio::test]
+async fn explain_agrees_with_the_proxy_and_recognises_the_common_traps() {
+    let routes = "routes: [{path: /groups, require: {groups: admins}}, {path: /nested, require: {claims: {realm_access.roles: admin}}}]";
+    let (gate, issuer) = simple("", routes).await;
+    let graph = key(Algorithm::ES256)
+        .sign(&json!({"kid": issuer.key().id, "nonce": "x"}), &issuer.claims(json!({})))
+        .unwrap();
+    for (path, token, status, reason, advice) in [
+        (
+            "/",
+            issuer.token(json!({"iss": format!("{}/", issuer.url)})),
+            401,
+            "unknown_issuer",
+            "a trailing slash",
+        ),
+        ("/", graph, 401, "bad_signature", "Microsoft Graph"),
+        ("/", "2YotnFZFEjr1zCsicMWpAA".into(), 401, "malformed_token", "opaque token"),
+        ("/", "eyJhbGciOiJkaXIifQ..a.b.c".into(), 401, "malformed_token", "encrypted token"),
+        ("/", issuer.token(json!({"aud": "account"})), 401, "wrong_audience", "audience mapper"),
+        (
+            "/groups",
+            issuer.token(json!({"_claim_names": {"groups": "src1"}})),
+            403,
+            "requirement_failed",
+            "group overage",
+        ),
+        ("/", issuer.token(json!({"nbf": now() + 120})), 401, "not_yet_valid", "clock_skew"),
+        ("/", issuer.token(json!({"exp": now() - 120})), 401, "expired", "clock_skew"),
+        (
+            "/nested",
+            issuer.token(json!({"realm_access": {"roles": ["admin"]}})),
+            403,
+            "requirement_failed",
+            "`/realm_access/roles`",
+        ),
+    ] {
+        gate.refuses(get(path).bearer(&token), status, reason).await;
+        let (code, report) = explain(&gate, path, &token).await;
+        assert_eq!(
+            (code, &report["decision"], &report["reason"]),
+            (1, &json!("reject"), &json!(reason))
+        );
+        assert!(
+            report["fix"].as_str().unwrap().contains(advice)
+                && report["steps"].as_array().unwrap().last().unwrap()["ok"] == false,
+            "{report}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn explain_keeps_a_tokens_text_from_driving_the_terminal() {
+    let (gate, issuer) = simple("token_from: [{cookie: jwt}]", "").await;
+    let output = gate
+        .folder
+        .run(&["explain", "--config", "config.yaml", &issuer.token(json!({"aud": "\u{1b}[2J"}))])
+        .await;
+    assert!(
+        output.stdout.contains("reject: wrong_audience") && !output.stdout.contains('\u{1b}'),
+        "{output:?}"
+    );
+}

@@ -1,0 +1,107 @@
+//! Answering another proxy's authorization requests.
+
+use crate::support::*;
+
+const ROUTES: &str = "routes: [{host: shop.test, path: /open, methods: GET, auth: none}, {path_prefix: /admin, require: {groups: admins}}]";
+
+pub fn ask(convention: &str, method: &str, target: &str) -> Call {
+    let forwarded = get("/oauth2/auth").header("x-forwarded-host", "shop.test");
+    match convention {
+        "nginx" => forwarded.header("x-original-method", method).header("x-original-uri", target),
+        "envoy" => get(&format!("/oauth2/auth{target}")).method(method).header("host", "shop.test"),
+        _ => forwarded.header("x-forwarded-method", method).header("x-forwarded-uri", target),
+    }
+}
+
+async fn start(convention: &str, trusted: &str) -> (Gate, Issuer) {
+    simple("", &format!("upstream:\nforward_auth: {{convention: {convention}}}\ntrusted_proxies: {trusted}\n{ROUTES}")).await
+}
+
+#[tokio::test]
+async fn each_convention_gets_the_same_decision_and_ignores_the_others() {
+    for convention in ["nginx", "traefik", "caddy", "envoy"] {
+        let (gate, issuer) = start(convention, "127.0.0.1").await;
+        let reply = gate.send(ask(convention, "POST", "/orders?a").bearer(&issuer.good())).await;
+        assert_eq!((reply.status, reply.header("x-forwarded-user")), (200, "idp:ann"));
+        assert_eq!(gate.send(ask(convention, "GET", "/open")).await.status, 200);
+        gate.refuses(ask(convention, "POST", "/open"), 401, "missing_token").await;
+        assert_eq!(
+            gate.refuses(
+                ask(convention, "GET", "/admin").bearer(&issuer.good()),
+                403,
+                "requirement_failed"
+            )
+            .await["path"],
+            "/admin"
+        );
+        gate.refuses(
+            ask(convention, "GET", "/open/../admin"),
+            if convention == "nginx" { 403 } else { 400 },
+            "ambiguous_path",
+        )
+        .await;
+        gate.refuses(
+            ask(convention, "GET", "/admin").header(
+                if convention == "nginx" { "x-forwarded-uri" } else { "x-original-uri" },
+                "/open",
+            ),
+            401,
+            "missing_token",
+        )
+        .await;
+        gate.refuses(
+            ask(convention, "POST", "/x").http2().header("content-type", "application/grpc"),
+            401,
+            "missing_token",
+        )
+        .await;
+        assert_eq!(
+            gate.send(ask(if convention == "nginx" { "traefik" } else { "nginx" }, "GET", "/open"))
+                .await
+                .status,
+            400
+        );
+        assert_eq!(gate.send(get("/orders").bearer(&issuer.good())).await.status, 404);
+    }
+}
+
+#[tokio::test]
+async fn forward_auth_is_opt_in_and_answers_only_trusted_proxies() {
+    let (gate, issuer) = start("nginx", "10.0.0.0/8").await;
+    let reply = gate.send(ask("nginx", "GET", "/").bearer(&issuer.good())).await;
+    assert_eq!((reply.status, reply.header("x-forwarded-user")), (403, ""));
+    let plain = Gate::start(&issuer.config("", "trusted_proxies: 127.0.0.1")).await;
+    assert_eq!(
+        plain.allows(ask("nginx", "GET", "/").bearer(&issuer.good())).await.target,
+        "/oauth2/auth"
+    );
+}
+
+#[tokio::test]
+async fn a_forged_identity_header_is_removed_or_stops_the_request() {
+    let (traefik, issuer) = start("traefik", "127.0.0.1").await;
+    for (name, status) in
+        [("x-forwarded-user", 200), ("x_forwarded_user", 400), ("x-forwarded-groups", 400)]
+    {
+        assert_eq!(
+            traefik
+                .send(ask("traefik", "GET", "/").bearer(&issuer.good()).header(name, "root"))
+                .await
+                .status,
+            status,
+            "{name}"
+        );
+    }
+    let (envoy, issuer) = start("envoy", "127.0.0.1").await;
+    let reply = envoy
+        .send(ask("envoy", "GET", "/").bearer(&issuer.good()).header("x_forwarded_user", "root"))
+        .await;
+    let removed: Vec<_> = reply.header("x-envoy-auth-headers-to-remove").split(',').collect();
+    assert!(
+        ["x_forwarded_user", "x-forwarded-groups", "authorization"]
+            .iter()
+            .all(|name| removed.contains(name))
+            && !removed.contains(&"x-forwarded-user"),
+        "{removed:?}"
+    );
+}

@@ -1,0 +1,106 @@
+//! Sizes, timeouts and connection counts.
+
+use futures_util::future::join_all;
+use tokio::io::AsyncWriteExt;
+
+use crate::support::*;
+
+const REQUEST: &str = "GET / HTTP/1.1\r\nHost: a\r\n\r\n";
+
+#[tokio::test]
+async fn tokens_and_headers_pass_up_to_their_limits_on_both_protocols() {
+    let (gate, issuer) = simple("", "").await;
+    let padded = |bytes: usize| issuer.token(json!({"padding": "x".repeat(bytes)}));
+    for base in [get("/"), get("/").http2()] {
+        gate.allows(base.clone().bearer(&padded(24_000))).await;
+        gate.refuses(base.clone().bearer(&padded(25_000)), 401, "malformed_token").await;
+        gate.allows(base.clone().bearer(&issuer.good()).header("x-big", "x".repeat(60_000))).await;
+        let before = gate.api.count();
+        assert_eq!(
+            gate.send(base.bearer(&issuer.good()).header("x-big", "x".repeat(66_000))).await.status,
+            431
+        );
+        assert_eq!(gate.api.count(), before);
+    }
+}
+
+#[tokio::test]
+async fn slow_headers_are_cut_off_and_an_idle_connection_is_not() {
+    let (gate, _issuer) =
+        simple("", "limits: {header_timeout: 500ms}\nroutes: [{auth: none}]").await;
+    let mut kept = raw(gate.address, REQUEST).await;
+    read_until(&mut kept, "\r\n\r\n").await;
+    let open_http2_headers = [
+        &b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n"[..],
+        &[0, 0, 0, 4, 0, 0, 0, 0, 0],
+        &[0, 0, 1, 1, 0, 0, 0, 0, 1, 0x82],
+    ]
+    .concat();
+    for start in [&b""[..], b"GET / HTTP/1.1\r\nHost:", &open_http2_headers] {
+        read_until(&mut raw(gate.address, start).await, "").await;
+    }
+    kept.write_all(REQUEST.as_bytes()).await.unwrap();
+    assert!(read_until(&mut kept, "\r\n\r\n").await.starts_with("HTTP/1.1 200"));
+    kept.write_all(b"GET /").await.unwrap();
+    assert_eq!((read_until(&mut kept, "").await.as_str(), gate.api.count()), ("", 2));
+}
+
+#[tokio::test]
+async fn an_idle_connection_ends_and_a_waiting_one_does_not() {
+    let (gate, _issuer) =
+        simple("", "limits: {idle_timeout: 200ms, header_timeout: 500ms}\nroutes: [{auth: none}]")
+            .await;
+    let waiting =
+        [get("/hold"), get("/hold").http2()].map(|call| tokio::spawn(call.send(gate.address)));
+    for _ in 0..5 {
+        assert!(
+            read_until(&mut raw(gate.address, REQUEST).await, "").await.starts_with("HTTP/1.1 200")
+        );
+    }
+    waiting.iter().for_each(|_| gate.api.release());
+    assert!(join_all(waiting).await.into_iter().all(|reply| reply.unwrap().status == 200));
+}
+
+#[tokio::test]
+async fn a_connection_over_the_limit_gets_503_until_one_closes() {
+    let (gate, _issuer) = simple("", "limits: {connections: 2}\nroutes: [{auth: none}]").await;
+    let open = join_all([raw(gate.address, ""), raw(gate.address, "")]).await;
+    assert!(read_until(&mut raw(gate.address, "").await, "").await.starts_with("HTTP/1.1 503"));
+    assert_eq!(
+        [
+            gate.metric("open_connections", &[]).await,
+            gate.metric("connections_refused_total", &[]).await
+        ],
+        [2.0, 1.0]
+    );
+    drop(open);
+    until("the seats are free", async || gate.metric("open_connections", &[]).await == 0.0).await;
+    gate.allows(get("/")).await;
+}
+
+#[tokio::test]
+async fn running_out_of_descriptors_pauses_accepting_and_recovers() {
+    let issuer = Issuer::start().await;
+    let folder = Folder::new();
+    let command = folder.command_after("ulimit -n 48", "serve --config config.yaml");
+    let gate = Gate::launch_as(command, folder, &issuer.config("", "")).await.ready().await;
+    let open = join_all((0..60).map(|_| raw(gate.address, ""))).await;
+    gate.logged("Too many open files").await;
+    drop(open);
+    until("requests pass again", async || {
+        gate.send(get("/").bearer(&issuer.good())).await.status == 200
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn a_refusal_reaches_a_caller_who_is_still_uploading() {
+    let (gate, _issuer) = simple("", "").await;
+    let upload = format!(
+        "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 8000000\r\n\r\n{}",
+        "x".repeat(8_000_000)
+    );
+    assert!(
+        read_until(&mut raw(gate.address, upload).await, "\r\n").await.starts_with("HTTP/1.1 401")
+    );
+}

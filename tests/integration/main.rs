@@ -1,0 +1,22 @@
+//! Tests of the real binary over real sockets.
+
+#![allow(clippy::unwrap_used)]
+
+mod cli;
+mod config;
+mod explain;
+mod forward_auth;
+mod headers;
+mod keys;
+mod lifecycle;
+mod limits;
+mod presets;
+mod protocols;
+mod public_data;
+mod reload;
+mod routes;
+mod support;
+mod telemetry;
+mod tls;
+mod tokens;
+mod users;

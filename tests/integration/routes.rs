@@ -1,0 +1,353 @@
+//! Routes, their requirements, and paths that could be read in more than one way.
+
+use crate::support::*;
+
+#[tokio::test]
+async fn the_first_matching_route_decides() {
+    let (gate, issuer) = simple(
+        "",
+        "routes:
+  - {path: /health, methods: GET, auth: none}
+  - {path_prefix: /feed/, auth: optional}
+  - {path_regex: '/files/[0-9]+', auth: none}
+  - {path: /café, auth: none}
+  - {host: '*.open.test', auth: none}
+  - {host: [Internal.test], auth: deny}",
+    )
+    .await;
+    let good = issuer.good();
+    for call in [
+        get("/health"),
+        get("/health?x=/admin").method("HEAD"),
+        get("/feed"),
+        get("/feed/a"),
+        get("/files/12"),
+        get("/caf%C3%A9"),
+        get("/").header("host", "a.b.OPEN.test.:80"),
+    ] {
+        assert_eq!(gate.allows(call).await.user(), "");
+    }
+    for call in [
+        get("/health").method("POST"),
+        get("/healthy"),
+        get("/feeds"),
+        get("/files/12/x"),
+        get("/x/files/12"),
+        get("/").header("host", "notopen.test"),
+        get("/").header("host", "open.test"),
+    ] {
+        gate.refuses(call, 401, "missing_token").await;
+    }
+    assert_eq!(gate.allows(get("/health").bearer("rubbish")).await.header("authorization"), "");
+    assert_eq!(gate.allows(get("/feed").bearer(&good)).await.user(), "idp:ann");
+    gate.refuses(get("/feed").bearer("rubbish"), 401, "malformed_token").await;
+    for host in ["internal.test", "INTERNAL.test:8443", "internal.test."] {
+        gate.refuses(get("/").header("host", host).bearer(&good), 403, "route_denied").await;
+    }
+    for host in [
+        "x@internal.test",
+        "internal.test:x",
+        "internal.test, a.open.test",
+        "internal.test/.open.test",
+    ] {
+        gate.refuses(get("/").header("host", host).bearer(&good), 400, "ambiguous_path").await;
+    }
+}
+
+#[tokio::test]
+async fn requirements_are_checked_on_every_request() {
+    let (gate, issuer) = simple("require: {claims: {env: [prod, 007]}}", r#"routes:
+  - {path: /scopes, require: {scopes: [read, write]}}
+  - {path: /groups, require: {groups: [admins, ops]}}
+  - {path: /claims, require: {claims: {/org/level: 3, active: true}}}
+  - {path: /audience, audiences: orders}
+  - {path_prefix: /users, require: {expr: "request.path == '/users/' + principal.subject && request.method != 'DELETE'"}}
+  - {path: /cel, require: {expr: "claims.roles.exists(r, r.matches('^a.+n$')) && claims.level > 2"}}
+  - {path: /header, require: {expr: "request.headers['x-tenant'] == claims.env"}}
+  - {path: /text, require: {expr: claims.env}}"#).await;
+    let token = |changes| issuer.token(merge(json!({"env": "prod"}), changes));
+    for (path, passes, fails, status, reason) in [
+        ("/", json!({"env": "007"}), json!({"env": 7}), 403, "requirement_failed"),
+        (
+            "/scopes",
+            json!({"scope": "write x read"}),
+            json!({"scope": "read writer"}),
+            403,
+            "insufficient_scope",
+        ),
+        (
+            "/groups",
+            json!({"groups": ["x", "ops"]}),
+            json!({"groups": "x,ops"}),
+            403,
+            "requirement_failed",
+        ),
+        (
+            "/claims",
+            json!({"org": {"level": [1, 3]}, "active": true}),
+            json!({"org": {"level": 3}}),
+            403,
+            "requirement_failed",
+        ),
+        ("/audience", json!({"aud": ["api", "orders"]}), json!({}), 401, "wrong_audience"),
+        (
+            "/audience",
+            json!({"aud": ["api", "orders"]}),
+            json!({"aud": "orders"}),
+            401,
+            "wrong_audience",
+        ),
+        ("/users/a%40b", json!({"sub": "a@b"}), json!({"sub": "a%40b"}), 403, "requirement_failed"),
+        (
+            "/cel",
+            json!({"roles": ["admin"], "level": 2.5}),
+            json!({"roles": ["admins"], "level": 3}),
+            403,
+            "requirement_failed",
+        ),
+        (
+            "/cel",
+            json!({"roles": ["admin"], "level": 3}),
+            json!({"level": 3}),
+            403,
+            "requirement_failed",
+        ),
+    ] {
+        let (passes, fails) = (token(passes), token(fails));
+        gate.send(get("/").bearer(&fails)).await;
+        gate.allows(get(path).bearer(&passes)).await;
+        gate.refuses(get(path).bearer(&fails), status, reason).await;
+    }
+    let plain = token(json!({}));
+    gate.allows(get("/header").header("x-tenant", "prod").bearer(&plain)).await;
+    gate.refuses(
+        get("/header").header("x-tenant", "prod").header("x_tenant", "other").bearer(&plain),
+        403,
+        "requirement_failed",
+    )
+    .await;
+    gate.refuses(get("/text").bearer(&plain), 403, "requirement_failed").await;
+    gate.refuses(
+        get("/users/ann/../bob").bearer(&token(json!({"sub": "ann/../bob"}))),
+        400,
+        "ambiguous_path",
+    )
+    .await;
+    assert!(
+        gate.send(get("/scopes").bearer(&plain))
+            .await
+            .header("www-authenticate")
+            .ends_with(r#"error="insufficient_scope", scope="read write""#)
+    );
+}
+
+#[tokio::test]
+async fn tenants_have_their_own_providers_and_upstreams_even_with_one_issuer() {
+    let (shared, other, b_api) = (Issuer::start().await, Issuer::start().await, Api::start().await);
+    let gate = Gate::start(&format!(
+        "providers:
+  a: {{issuer: '{0}', audiences: a-api}}
+  b: {{issuer: '{0}', audiences: b-api}}
+  c: {{{1}}}
+routes:
+  - {{host: b.test, providers: b, upstream: '{2}'}}
+  - {{providers: [a, c]}}",
+        shared.url,
+        other.settings(),
+        b_api.server.url
+    ))
+    .await;
+    let (for_a, for_both, on_b) = (
+        shared.token(json!({"aud": "a-api"})),
+        shared.token(json!({"aud": ["a-api", "b-api"]})),
+        get("/").header("host", "b.test"),
+    );
+    for token in [&for_a, &for_both, &other.good()] {
+        gate.allows(get("/").bearer(token)).await;
+    }
+    gate.refuses(on_b.clone().bearer(&for_a), 401, "wrong_audience").await;
+    gate.refuses(on_b.clone().bearer(&other.good()), 401, "provider_not_allowed").await;
+    assert_eq!(
+        (gate.send(on_b.bearer(&for_both)).await.body.as_str(), b_api.count()),
+        ("b:ann", 1)
+    );
+    assert_eq!(gate.allows(get("/").bearer(&for_both)).await.user(), "a:ann");
+}
+
+#[tokio::test]
+async fn an_unenforced_route_logs_and_counts_then_forwards_with_no_identity() {
+    let (gate, issuer) = simple(
+        "",
+        "routes: [{path_prefix: /admin}, {name: live, enforce: false, require: {scopes: read}}]",
+    )
+    .await;
+    assert_eq!(
+        gate.allows(get("/").bearer(&issuer.good()).header("x-forwarded-user", "root"))
+            .await
+            .user(),
+        ""
+    );
+    assert_eq!(gate.logged("insufficient_scope").await["decision"], "would_reject");
+    assert_eq!(
+        gate.metric("requests_total", &["would_reject", "insufficient_scope", "live"]).await,
+        1.0
+    );
+    assert_eq!(
+        gate.allows(get("/").bearer(&issuer.token(json!({"scope": "read"})))).await.user(),
+        "idp:ann"
+    );
+    gate.refuses(get("/x/../admin"), 400, "ambiguous_path").await;
+}
+
+#[tokio::test]
+async fn a_request_is_ambiguous_only_when_its_readings_select_different_routes() {
+    let routes = "routes: [{path_prefix: /admin}, {path: /report}, {methods: DELETE}, {host: secret.test}, {auth: none}]";
+    let (gate, _issuer) = simple("", &format!("trusted_proxies: 127.0.0.1\n{routes}")).await;
+    for path in [
+        "/x/../admin",
+        "/./admin",
+        "//admin",
+        "/%61dmin",
+        "/%2561dmin",
+        "/x/%2e%2e/admin",
+        "/x%2f..%2fadmin",
+        "/x\\..\\admin",
+        "/admin;a=b",
+        "/x/..;/admin",
+        "/ADMIN",
+        "/adm%C4%B1n",
+        "/report/",
+        "/report.",
+        "/report%20",
+        "/report%00.png",
+        "/report%3Fx",
+        "//host/admin",
+        "/admin/../x",
+    ] {
+        gate.refuses(get(path), 400, "ambiguous_path").await;
+    }
+    for path in [
+        "/a/../b",
+        "/a//b",
+        "/a%2Fb",
+        "/a;b",
+        "/A/",
+        "/.well-known/x",
+        "/100%25",
+        "/%zz",
+        "/administrator",
+    ] {
+        assert_eq!(gate.allows(get(path)).await.target, path);
+    }
+    for (name, harmless, harmful) in [
+        ("x-http-method-override", "PUT", "delete"),
+        ("x-forwarded-host", "other.test", "secret.test"),
+        ("forwarded", "host=a.test", "for=x;host=\"secret.test\""),
+    ] {
+        gate.allows(get("/").header(name, harmless)).await;
+        gate.refuses(get("/").header(name, harmful), 400, "ambiguous_path").await;
+    }
+    gate.refuses(get("/").method("delete"), 401, "missing_token").await;
+    gate.refuses(get("http://secret.test/").header("host", "open.test"), 401, "missing_token")
+        .await;
+    let seen = gate.allows(get("http://open.test?q").header("host", "secret.test")).await;
+    assert_eq!([seen.header("host"), seen.target], ["open.test", "/?q"]);
+}
+
+/// Each spelling is made by disguising a protected path in ways that some server undoes.
+#[tokio::test]
+async fn no_spelling_of_a_protected_path_reaches_the_upstream_without_its_rule() {
+    let routes = "routes: [{path_prefix: /api/admin}, {path: /keys/list}, {path_regex: '/orgs/[a-z]+/secrets'}, {auth: none}]";
+    let (gate, _issuer) = simple("", routes).await;
+    let mut random = fastrand::Rng::with_seed(3);
+    for round in 0..3000 {
+        let (protected, is_protected) = [
+            ("/api/admin/users", true),
+            ("/keys/list", true),
+            ("/orgs/acme/secrets", true),
+            ("/docs/page", false),
+        ][round % 4];
+        let mut spelling = String::new();
+        for segment in protected.split('/').skip(1) {
+            let separators: &[&str] = if spelling.is_empty() {
+                &["/", "/", "//", "/./", "/x/../"]
+            } else {
+                &[
+                    "/",
+                    "/",
+                    "/",
+                    "//",
+                    "/./",
+                    "/x/../",
+                    "/x/%2e%2E/",
+                    "/x/..;/",
+                    "\\",
+                    "%2f",
+                    "%5C",
+                    "%252f",
+                ]
+            };
+            spelling += separators[random.usize(..separators.len())];
+            for letter in segment.chars() {
+                spelling += &match random.u8(..24) {
+                    0 => letter.to_ascii_uppercase().into(),
+                    1 => format!("%{:02x}", letter as u8),
+                    2 => format!("%25{:02X}", letter as u8),
+                    _ => letter.into(),
+                };
+            }
+            spelling += ["", "", "", "", "", ";v=1", "%3bv"][random.usize(..7)];
+        }
+        spelling += ["", "", "", "/", "/.", "//", "/x/..", "?a=/docs"][random.usize(..8)];
+        let (before, status) = (gate.api.count(), gate.send(get(&spelling)).await.status);
+        if is_protected {
+            assert!(
+                gate.api.count() == before && [400, 401].contains(&status),
+                "{spelling} got {status}"
+            );
+        }
+    }
+    assert!(
+        gate.api.count() > 600,
+        "the same spellings of an open path must mostly pass: {} of 750",
+        gate.api.count()
+    );
+}
+
+#[tokio::test]
+async fn cors_lets_listed_origins_preflight_and_read_refusals() {
+    let preflight = |origin| {
+        get("/")
+            .method("OPTIONS")
+            .header("origin", origin)
+            .header("access-control-request-method", "PUT")
+    };
+    let (closed, issuer) = simple("", "").await;
+    closed.refuses(preflight("https://web.test"), 401, "missing_token").await;
+
+    let gate =
+        Gate::start(&issuer.config("", "cors: {origins: 'https://web.test', credentials: true}"))
+            .await;
+    assert_eq!(gate.allows(preflight("https://web.test")).await.user(), "");
+    let listed = || preflight("https://web.test");
+    for call in [
+        preflight("https://web.test.evil.test"),
+        listed().method("GET"),
+        listed().body("x"),
+        listed().header("x-http-method-override", "GET"),
+    ] {
+        gate.refuses(call, 401, "missing_token").await;
+    }
+    for (origin, expected) in
+        [("https://web.test", ["https://web.test", "true"]), ("https://evil.test", ["", ""])]
+    {
+        let reply = gate.send(get("/").header("origin", origin)).await;
+        assert_eq!(
+            [
+                reply.header("access-control-allow-origin"),
+                reply.header("access-control-allow-credentials")
+            ],
+            expected
+        );
+    }
+}

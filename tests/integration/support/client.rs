@@ -1,0 +1,158 @@
+//! A client that sends exactly what it is told to.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use http::{HeaderMap, HeaderValue, Request, Response};
+use http_body_util::BodyExt;
+use hyper::body::Incoming;
+use hyper::client::conn::{http1, http2};
+use hyper_util::rt::{TokioExecutor, TokioIo};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio_rustls::TlsConnector;
+use tokio_util::either::Either;
+
+use super::server::{Body, full};
+use super::{PATIENCE, Value};
+
+#[derive(Clone, Debug, Default)]
+pub struct Call {
+    method: String,
+    target: String,
+    headers: HeaderMap,
+    body: Vec<u8>,
+    http2: bool,
+    tls: Option<Arc<rustls::ClientConfig>>,
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: String,
+}
+
+pub fn get(target: &str) -> Call {
+    Call { method: "GET".into(), target: target.into(), ..Call::default() }
+}
+
+impl Call {
+    pub fn method(mut self, method: &str) -> Self {
+        self.method = method.into();
+        self
+    }
+
+    pub fn header(mut self, name: &str, value: impl AsRef<[u8]>) -> Self {
+        self.headers.append(
+            name.parse::<http::HeaderName>().unwrap(),
+            HeaderValue::from_bytes(value.as_ref()).unwrap(),
+        );
+        self
+    }
+
+    pub fn bearer(self, token: &str) -> Self {
+        self.header("authorization", format!("Bearer {token}"))
+    }
+
+    pub fn body(mut self, body: impl Into<Vec<u8>>) -> Self {
+        self.body = body.into();
+        self
+    }
+
+    pub fn http2(mut self) -> Self {
+        self.http2 = true;
+        self
+    }
+
+    pub fn tls(mut self, config: rustls::ClientConfig) -> Self {
+        self.tls = Some(config.into());
+        self
+    }
+
+    pub async fn send(self, address: SocketAddr) -> Reply {
+        self.try_send(address).await.unwrap()
+    }
+
+    pub async fn try_send(
+        mut self,
+        address: SocketAddr,
+    ) -> Result<Reply, Box<dyn std::error::Error + Send + Sync>> {
+        let body = full(std::mem::take(&mut self.body));
+        let (head, body) =
+            tokio::time::timeout(PATIENCE, self.stream(address, body)).await??.into_parts();
+        let body = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into();
+        Ok(Reply { status: head.status.as_u16(), headers: head.headers, body })
+    }
+
+    pub async fn stream(
+        mut self,
+        address: SocketAddr,
+        body: Body,
+    ) -> Result<Response<Incoming>, Box<dyn std::error::Error + Send + Sync>> {
+        let socket = TcpStream::connect(address).await?;
+        socket.set_nodelay(true)?;
+        let socket = TokioIo::new(match self.tls {
+            None => Either::Left(socket),
+            Some(config) => {
+                let mut config = Arc::unwrap_or_clone(config);
+                config.alpn_protocols = vec![if self.http2 { "h2" } else { "http/1.1" }.into()];
+                Either::Right(
+                    TlsConnector::from(Arc::new(config))
+                        .connect("localhost".try_into()?, socket)
+                        .await?,
+                )
+            }
+        });
+        let host =
+            self.headers.entry("host").or_insert(HeaderValue::from_static("app.test")).clone();
+        if self.http2 {
+            self.headers.remove("host");
+            self.target = format!("http://{}{}", host.to_str()?, self.target);
+        }
+        let mut request =
+            Request::builder().method(self.method.as_str()).uri(self.target).body(body)?;
+        *request.headers_mut() = self.headers;
+        Ok(if self.http2 {
+            let (mut sender, connection) = http2::handshake(TokioExecutor::new(), socket).await?;
+            tokio::spawn(connection);
+            sender.send_request(request).await?
+        } else {
+            let (mut sender, connection) = http1::handshake(socket).await?;
+            tokio::spawn(connection);
+            sender.send_request(request).await?
+        })
+    }
+}
+
+impl Reply {
+    pub fn header(&self, name: &str) -> &str {
+        self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    pub fn json(&self) -> Value {
+        serde_json::from_str(&self.body).unwrap_or_else(|_| panic!("not JSON: {self:?}"))
+    }
+}
+
+/// Opens a connection and writes these bytes.
+pub async fn raw(address: SocketAddr, bytes: impl AsRef<[u8]>) -> TcpStream {
+    let mut socket = TcpStream::connect(address).await.unwrap();
+    socket.write_all(bytes.as_ref()).await.unwrap();
+    socket
+}
+
+/// Reads up to and including `end`, or with an empty `end` until the connection closes.
+pub async fn read_until(socket: &mut TcpStream, end: &str) -> String {
+    let mut bytes = Vec::new();
+    while end.is_empty() || !bytes.ends_with(end.as_bytes()) {
+        match tokio::time::timeout(PATIENCE, socket.read_u8()).await {
+            Ok(Ok(byte)) => bytes.push(byte),
+            Ok(Err(_)) => break,
+            Err(_) => {
+                panic!("timed out waiting for {end:?} after {:?}", String::from_utf8_lossy(&bytes))
+            }
+        }
+    }
+    String::from_utf8_lossy(&bytes).into()
+}

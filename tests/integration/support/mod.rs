@@ -1,0 +1,41 @@
+//! The binary under test, with an issuer behind it, an API after it and a client in front.
+
+mod api;
+mod client;
+mod gate;
+mod issuer;
+mod pki;
+mod server;
+
+use std::time::Duration;
+
+pub use claimgate::config::Algorithm;
+pub use claimgate::jose::{SigningKey, base64url};
+pub use serde_json::{Value, json};
+
+pub use self::api::{Api, Seen};
+pub use self::client::{Call, Reply, get, raw, read_until};
+pub use self::gate::{Folder, Gate};
+pub use self::issuer::{Issuer, Mode, key, merge, now};
+pub use self::pki::Ca;
+
+/// How long a test waits for an event before it fails.
+pub const PATIENCE: Duration = Duration::from_secs(30);
+
+/// Waits for a state that announces itself in no other way.
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    let wait = async {
+        while !holds().await {
+            tokio::time::sleep(Duration::from_millis(15)).await;
+        }
+    };
+    tokio::time::timeout(PATIENCE, wait)
+        .await
+        .unwrap_or_else(|_| panic!("timed out waiting until {what}"));
+}
+
+/// One issuer, as the provider `idp`. `provider` adds settings to it, `rest` to the top level.
+pub async fn simple(provider: &str, rest: &str) -> (Gate, Issuer) {
+    let issuer = Issuer::start().await;
+    (Gate::start(&issuer.config(provider, rest)).await, issuer)
+}
