@@ -1,0 +1,15 @@
+# Build from the repository's root: docker build -f deploy/docker/Dockerfile -t claimgate .
+
+FROM rust:1.95-bookworm AS build
+WORKDIR /src
+COPY . .
+RUN cargo build --release --locked && deploy/docker/rootfs.sh target/release/claimgate /rootfs
+
+FROM scratch
+COPY --from=build /rootfs /
+COPY --from=build --chown=65532:65532 /rootfs/data /data
+USER 65532:65532
+EXPOSE 4180 4181
+HEALTHCHECK --interval=10s --timeout=6s --start-period=10s CMD ["/claimgate", "healthcheck"]
+ENTRYPOINT ["/claimgate"]
+CMD ["serve"]

@@ -1,0 +1,55 @@
+static_resources:
+  listeners:
+    - address:
+        socket_address: {address: 0.0.0.0, port_value: 8080}
+      filter_chains:
+        - filters:
+            - name: http
+              typed_config:
+                "@type": type.googleapis.com/envoy.extensions.filters.network.http_connection_manager.v3.HttpConnectionManager
+                stat_prefix: app
+                use_remote_address: true
+                route_config:
+                  virtual_hosts:
+                    - name: app
+                      domains: ["*"]
+                      routes:
+                        - match: {prefix: /}
+                          route: {cluster: app}
+                http_filters:
+                  - name: claimgate
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthz
+                      # claimgate must see every header, to name the forged ones for removal.
+                      allowed_headers:
+                        patterns:
+                          - safe_regex: {regex: ".*"}
+                      http_service:
+                        server_uri: {uri: "http://claimgate", cluster: claimgate, timeout: 11s}
+                        path_prefix: /oauth2/auth
+                        authorization_response:
+                          # Add any custom identity header whose name does not start with X-.
+                          allowed_upstream_headers:
+                            patterns:
+                              - prefix: x-
+                              - exact: cookie
+                  - name: router
+                    typed_config:
+                      "@type": type.googleapis.com/envoy.extensions.filters.http.router.v3.Router
+  clusters:
+    - name: app
+      load_assignment:
+        cluster_name: app
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 3000}
+    - name: claimgate
+      load_assignment:
+        cluster_name: claimgate
+        endpoints:
+          - lb_endpoints:
+              - endpoint:
+                  address:
+                    socket_address: {address: 127.0.0.1, port_value: 4180}

@@ -1,0 +1,16 @@
+apiVersion: v1
+kind: ConfigMap
+metadata:
+  name: claimgate
+data:
+  config.yaml: |
+    upstream: http://127.0.0.1:3000
+    # Probes and Prometheus come from outside the pod.
+    admin: {listen: "0.0.0.0:4181"}
+    providers:
+      keycloak:
+        issuer: https://id.example.com/realms/acme
+        audiences: [orders-api]
+    routes:
+      # The app listens on loopback, so the kubelet probes it through claimgate.
+      - {name: health, path: /health, methods: [GET], auth: none}

@@ -1,0 +1,71 @@
+apiVersion: apps/v1
+kind: Deployment
+metadata:
+  name: orders
+spec:
+  replicas: 2
+  selector:
+    matchLabels: {app: orders}
+  template:
+    metadata:
+      labels: {app: orders, claimgate: sidecar}
+    spec:
+      automountServiceAccountToken: false
+      terminationGracePeriodSeconds: 45
+      containers:
+        - name: app
+          image: registry.example.com/orders:1.0.0
+          env:
+            # Whatever makes your app listen on loopback only, so that nothing can go around claimgate.
+            - {name: HOST, value: 127.0.0.1}
+            - {name: PORT, value: "3000"}
+          readinessProbe:
+            httpGet: {path: /health, port: 4180}
+          lifecycle:
+            # Keeps the app up while the Service drops this pod (Kubernetes 1.30 or later).
+            preStop:
+              sleep: {seconds: 5}
+          resources:
+            requests: {cpu: 100m, memory: 128Mi}
+            limits: {memory: 512Mi}
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+      initContainers:
+        # `restartPolicy: Always` makes it a native sidecar (Kubernetes 1.29 or later):
+        # it starts before the app and stops after it.
+        - name: claimgate
+          image: registry.example.com/claimgate:0.1.0
+          restartPolicy: Always
+          env:
+            - {name: CLAIMGATE_CONFIG, value: /etc/claimgate/config.yaml}
+          ports:
+            - {name: gate, containerPort: 4180}
+            - {name: gate-admin, containerPort: 4181}
+          # Not /readyz: a provider's outage must not keep the app from starting.
+          startupProbe:
+            httpGet: {path: /healthz, port: gate-admin}
+            periodSeconds: 1
+            failureThreshold: 30
+          livenessProbe:
+            httpGet: {path: /healthz, port: gate-admin}
+          readinessProbe:
+            httpGet: {path: /readyz, port: gate-admin}
+            periodSeconds: 2
+          resources:
+            requests: {cpu: 50m, memory: 32Mi}
+            limits: {cpu: "1", memory: 256Mi}
+          securityContext:
+            runAsNonRoot: true
+            allowPrivilegeEscalation: false
+            readOnlyRootFilesystem: true
+            capabilities: {drop: [ALL]}
+            seccompProfile: {type: RuntimeDefault}
+          volumeMounts:
+            # No subPath: such a mount never sees an edit.
+            - {name: claimgate, mountPath: /etc/claimgate, readOnly: true}
+      volumes:
+        - name: claimgate
+          configMap: {name: claimgate}
