@@ -1,0 +1,66 @@
+# Each alert beside a series that must not set it off.
+rule_files: [../../deploy/prometheus/alerts.yml]
+evaluation_interval: 1m
+
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'claimgate_provider_keys{provider="down"}', values: 0x40}
+      - {series: 'claimgate_provider_keys{provider="up"}', values: 2x40}
+      - {series: 'claimgate_provider_key_age_seconds{provider="down"}', values: 7000+60x40}
+      - {series: 'claimgate_provider_key_age_seconds{provider="up"}', values: 600x40}
+      - {series: 'claimgate_key_fetches_total{provider="down",result="failure"}', values: 0+2x40}
+      - {series: 'claimgate_key_fetches_total{provider="blip",result="failure"}', values: 0x16 1x24}
+      - {series: 'claimgate_config_last_reload_successful{job="broken"}', values: 1x5 0x35}
+      - {series: 'claimgate_config_last_reload_successful{job="mended"}', values: 0x5 1x35}
+      - {series: 'claimgate_certificate_expiry_timestamp_seconds{setting="tls.cert_file",subject="CN=old"}', values: 864000x40}
+      - {series: 'claimgate_certificate_expiry_timestamp_seconds{setting="tls.cert_file",subject="CN=new"}', values: 2592000x40}
+      - {series: 'claimgate_upstream_responses_total{job="a",route="sick",code="200"}', values: 0+90x40}
+      - {series: 'claimgate_upstream_responses_total{job="a",route="sick",code="502"}', values: 0+10x40}
+      - {series: 'claimgate_upstream_responses_total{job="a",route="well",code="404"}', values: 0+99x40}
+      - {series: 'claimgate_upstream_responses_total{job="a",route="well",code="500"}', values: 0+1x40}
+    alert_rule_test:
+      - alertname: ClaimgateNoKeys
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, provider: down}
+            exp_annotations: {summary: "No usable key for down: its tokens are refused."}
+      - alertname: ClaimgateKeysStale
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, provider: down}
+            exp_annotations: {summary: The keys of down are over two hours old.}
+      - alertname: ClaimgateKeyFetchesFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, provider: down, result: failure}
+            exp_annotations: {summary: Key fetches for down keep failing. The log has the cause.}
+      - alertname: ClaimgateReloadFailed
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: broken}
+            exp_annotations: {summary: "An older configuration is serving, and a restart would fail."}
+      - alertname: ClaimgateCertificateExpiring
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning, setting: tls.cert_file, subject: CN=old}
+            exp_annotations: {summary: CN=old in tls.cert_file has under 14 days left.}
+      - alertname: ClaimgateUpstreamErrors
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a, route: sick}
+            exp_annotations: {summary: Over 5% of the requests on sick end in a server error.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'claimgate_requests_total{job="jump",decision="allow"}', values: 0+600x120}
+      - {series: 'claimgate_requests_total{job="jump",decision="reject"}', values: 0+6x100 1200+600x19}
+      - {series: 'claimgate_requests_total{job="steady",decision="allow"}', values: 0+600x120}
+      - {series: 'claimgate_requests_total{job="steady",decision="reject"}', values: 0+600x120}
+    alert_rule_test:
+      - {alertname: ClaimgateRefusalsJumped, eval_time: 95m}
+      - alertname: ClaimgateRefusalsJumped
+        eval_time: 115m
+        exp_alerts:
+          - exp_labels: {severity: warning, job: jump}
+            exp_annotations: {summary: Refusals have jumped. The `reason` label says why.}

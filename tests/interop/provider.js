@@ -1,0 +1,84 @@
+// An OpenID provider built on the npm package oidc-provider.
+// Usage: node provider.js PORT CLIENTS_JSON [ACCESS_TOKEN_SECONDS]
+// Tests steer it through /test/rotate, /test/groups?set=a,b and /test/grants.
+import { generateKeyPairSync, randomUUID } from "node:crypto";
+import { createServer } from "node:http";
+import { text } from "node:stream/consumers";
+import Provider from "oidc-provider";
+
+const [port, clients, accessTokenSeconds = "600"] = process.argv.slice(2);
+const issuer = `http://localhost:${port}`;
+const grants = {};
+let groups = ["staff"];
+let keys = [];
+let provider;
+
+const page = (body) => `<!doctype html><title>Provider</title><link rel="icon" href="data:,">${body}`;
+
+function rotate() {
+  const { privateKey } = generateKeyPairSync("rsa", { modulusLength: 2048 });
+  keys = [{ ...privateKey.export({ format: "jwk" }), kid: randomUUID() }, ...keys].slice(0, 2);
+  provider = new Provider(issuer, {
+    clients: JSON.parse(clients),
+    jwks: { keys },
+    cookies: { keys: ["test"] },
+    scopes: ["openid", "offline_access", "read"],
+    claims: { email: ["email", "email_verified"], profile: ["name", "groups"] },
+    findAccount: (_, id) => ({
+      accountId: id,
+      claims: () => ({ sub: id, name: id, email: `${id}@example.com`, email_verified: true, groups }),
+    }),
+    issueRefreshToken: () => true,
+    rotateRefreshToken: true,
+    ttl: { AccessToken: Number(accessTokenSeconds), ClientCredentials: 600 },
+    features: {
+      devInteractions: { enabled: false },
+      clientCredentials: { enabled: true },
+      backchannelLogout: { enabled: true },
+      // The stock pages load a font from another host.
+      rpInitiatedLogout: {
+        logoutSource: (ctx, form) => {
+          ctx.body = page(`${form}<button form="op.logoutForm" name="logout" value="yes">Leave the provider</button>`);
+        },
+        postLogoutSuccessSource: (ctx) => {
+          ctx.body = page("<p>Left the provider</p>");
+        },
+      },
+      resourceIndicators: {
+        enabled: true,
+        getResourceServerInfo: (_, resource) => ({ scope: "read", audience: resource, accessTokenFormat: "jwt" }),
+      },
+    },
+    renderError: (ctx, error) => {
+      ctx.body = error;
+    },
+  });
+  provider.on("grant.success", ({ oidc }) => {
+    grants[oidc.params.grant_type] = (grants[oidc.params.grant_type] ?? 0) + 1;
+  });
+  for (const event of ["grant.error", "backchannel.error", "server_error"]) {
+    provider.on(event, (_, error) => console.error(event, error));
+  }
+}
+
+async function signIn(request, response) {
+  if (request.method === "GET") {
+    response.setHeader("content-type", "text/html");
+    return response.end(page('<form method="post"><input name="account"><button>Continue</button></form>'));
+  }
+  const accountId = new URLSearchParams(await text(request)).get("account");
+  const { params } = await provider.interactionDetails(request, response);
+  const grant = new provider.Grant({ accountId, clientId: params.client_id });
+  grant.addOIDCScope(params.scope);
+  return provider.interactionFinished(request, response, { login: { accountId }, consent: { grantId: await grant.save() } });
+}
+
+rotate();
+createServer((request, response) => {
+  const { pathname, searchParams } = new URL(request.url, issuer);
+  if (pathname.startsWith("/interaction/")) return signIn(request, response);
+  if (!pathname.startsWith("/test/")) return provider.callback()(request, response);
+  if (pathname === "/test/rotate") rotate();
+  if (pathname === "/test/groups") groups = searchParams.get("set").split(",");
+  return response.end(JSON.stringify(grants));
+}).listen(Number(port), "127.0.0.1");

@@ -1,0 +1,161 @@
+"""Starts programs on loopback and talks to them."""
+
+import http.client
+import json
+import socket
+import subprocess
+import sys
+import threading
+import time
+from collections import namedtuple
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from urllib.parse import urlencode, urlsplit
+
+import jwt
+import yaml
+
+HERE = Path(__file__).parent
+ROOT = HERE.parent.parent
+DEPLOY = ROOT / "deploy"
+TOOLS = Path(sys.executable).parent
+BINARY = ROOT / "target/debug/claimgate"
+SECRET = "0123456789abcdef0123456789abcdef"
+SHARED_SECRET_PROVIDER = {"p": {"issuer": "p", "audiences": "api", "secret": SECRET}}
+
+Reply = namedtuple("Reply", "status headers body")
+Gate = namedtuple("Gate", "url port admin config process")
+
+
+def token(**claims):
+    return jwt.encode({"iss": "p", "aud": "api", "sub": "ann", "exp": time.time() + 600, **claims}, SECRET)
+
+
+def bearer(text):
+    return {"Authorization": f"Bearer {text}"}
+
+
+def fetch(url, headers=None, form=None):
+    parts = urlsplit(url)
+    connection = http.client.HTTPConnection(parts.netloc, timeout=30)
+    kind = {} if form is None else {"Content-Type": "application/x-www-form-urlencoded"}
+    method, body = ("GET", None) if form is None else ("POST", urlencode(form))
+    connection.request(method, url.split(parts.netloc, 1)[1] or "/", body, {**kind, **(headers or {})})
+    response = connection.getresponse()
+    reply = Reply(response.status, response.headers, response.read().decode())
+    connection.close()
+    return reply
+
+
+def until(what, holds):
+    deadline = time.monotonic() + 60
+    while time.monotonic() < deadline:
+        try:
+            if result := holds():
+                return result
+        except ConnectionError:
+            pass
+        time.sleep(0.05)
+    raise AssertionError(f"timed out waiting until {what}")
+
+
+def free_port():
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return probe.getsockname()[1]
+
+
+def run(*command, code=0, **options):
+    result = subprocess.run([str(part) for part in command], capture_output=True, text=True, **options)
+    assert result.returncode == code, result.stdout + result.stderr
+    return result.stdout + result.stderr
+
+
+class Echo(BaseHTTPRequestHandler):
+    """Answers with the headers that it got."""
+
+    def do_GET(self):
+        self.rfile.read(int(self.headers.get("content-length", 0)))
+        seen = {name.lower(): " | ".join(self.headers.get_all(name)) for name in self.headers}
+        self.server.seen.append({**seen, "path": self.path, "method": self.command})
+        self.send_response(200)
+        self.send_header("content-type", "text/plain")
+        self.end_headers()
+        self.wfile.write(json.dumps(self.server.seen[-1]).encode())
+
+    do_POST = do_GET
+
+    def log_message(self, *_):
+        pass
+
+
+class Lab:
+    """One test's folder, processes and echo API."""
+
+    def __init__(self, folder):
+        self.folder = folder
+        self.processes = []
+        self.api = ThreadingHTTPServer(("127.0.0.1", 0), Echo)
+        self.api.seen = []
+        threading.Thread(target=self.api.serve_forever, args=(0.05,), daemon=True).start()
+
+    def write(self, name, content):
+        path = self.folder / name
+        path.write_text(content if isinstance(content, str) else yaml.safe_dump(content, sort_keys=False))
+        return path
+
+    def start(self, *command, port):
+        process = subprocess.Popen([str(part) for part in command], cwd=self.folder)
+        self.processes.append(process)
+
+        def listens():
+            assert process.poll() is None, f"{command[0]} ended"
+            socket.create_connection(("127.0.0.1", port)).close()
+            return True
+
+        until(f"{command[0]} listens", listens)
+        return process
+
+    def config(self, port, admin, **settings):
+        base = {
+            "listen": f"127.0.0.1:{port}",
+            "admin": {"listen": f"127.0.0.1:{admin}"},
+            "upstream": f"http://127.0.0.1:{self.api.server_port}",
+            "providers": SHARED_SECRET_PROVIDER,
+        }
+        return self.write(f"claimgate-{port}.yaml", base | settings)
+
+    def gate(self, port=None, **settings):
+        port, admin = port or free_port(), free_port()
+        config = self.config(port, admin, **settings)
+        process = self.start(BINARY, "serve", "--config", config, port=port)
+        until("claimgate is ready", lambda: fetch(f"http://127.0.0.1:{admin}/readyz").status == 200)
+        return Gate(f"http://127.0.0.1:{port}", port, f"http://127.0.0.1:{admin}", config, process)
+
+    def provider(self, *clients, access_token_seconds=600):
+        port = free_port()
+        self.start("node", HERE / "provider.js", port, json.dumps(clients), access_token_seconds, port=port)
+        return f"http://localhost:{port}"
+
+    def nginx(self, gate_port, port):
+        """The config from deploy/, on this test's ports."""
+        server = (DEPLOY / "forward-auth/nginx.conf").read_text()
+        server = server.replace("listen 8080", f"listen 127.0.0.1:{port}")
+        server = server.replace(":3000;", f":{self.api.server_port};").replace(":4180;", f":{gate_port};")
+        main = "daemon off; master_process off; pid nginx.pid; error_log stderr; events {}"
+        config = self.write("nginx.conf", f"{main} http {{ access_log off;\n{server} }}")
+        self.start("/usr/sbin/nginx", "-p", self.folder, "-e", "stderr", "-c", config, port=port)
+
+    def envoy(self, gate_port, port):
+        """The config from deploy/, on this test's ports."""
+        text = (DEPLOY / "forward-auth/envoy.yaml").read_text().replace("0.0.0.0", "127.0.0.1")
+        for old, new in [(8080, port), (3000, self.api.server_port), (4180, gate_port)]:
+            text = text.replace(f"port_value: {old}}}", f"port_value: {new}}}")
+        options = ["--disable-hot-restart", "--concurrency", 1, "--log-level", "error"]
+        self.start(TOOLS / "envoy", "-c", self.write("envoy.yaml", text), *options, port=port)
+
+    def close(self):
+        for process in reversed(self.processes):
+            process.terminate()
+            process.wait(timeout=60)
+        self.api.shutdown()

@@ -1,0 +1,95 @@
+"""The files under deploy/, and the schema."""
+
+import json
+import os
+
+import pytest
+import yaml
+from support import BINARY, DEPLOY, ROOT, TOOLS, bearer, fetch, free_port, run, token, until
+
+KUBERNETES = DEPLOY / "kubernetes"
+
+
+def load(path):
+    return yaml.safe_load(path.read_text())
+
+
+def test_the_manifests_are_valid_and_the_patch_adds_the_same_sidecar(lab):
+    built_in = [
+        name for name in load(KUBERNETES / "kustomization.yaml")["resources"] if name != "podmonitor.yaml"
+    ]
+    output = run(TOOLS / "kubernetes-validate", "--strict", *built_in, cwd=KUBERNETES)
+    assert output.count("passed for resource") == len(built_in) == 4
+
+    template = load(KUBERNETES / "deployment.yaml")["spec"]["template"]
+    patch = load(KUBERNETES / "sidecar.patch.yaml")["spec"]["template"]
+    assert all(template["spec"][name] == value for name, value in patch["spec"].items())
+    monitor, sidecar = load(KUBERNETES / "podmonitor.yaml")["spec"], patch["spec"]["initContainers"][0]
+    assert monitor["selector"]["matchLabels"] == patch["metadata"]["labels"]
+    assert {"name": monitor["podMetricsEndpoints"][0]["port"], "containerPort": 4181} in sidecar["ports"]
+
+
+def test_the_compose_files_are_valid_and_mount_what_exists():
+    for path in (DEPLOY / "compose").glob("compose*.yaml"):
+        run(TOOLS / "check-jsonschema", "--builtin-schema", "vendor.compose-spec", path)
+        mounts = [
+            mount for service in load(path)["services"].values() for mount in service.get("volumes", [])
+        ]
+        assert all((path.parent / mount.split(":")[0]).exists() for mount in mounts if mount.startswith("."))
+    api = load(DEPLOY / "compose/compose.yaml")["services"]["api"]
+    assert "ports" not in api and api["networks"] == ["backend"]
+
+
+def test_every_config_passes_check_and_the_schema(lab):
+    embedded = lab.write("embedded.yaml", load(KUBERNETES / "configmap.yaml")["data"]["config.yaml"])
+    files = [path for path in DEPLOY.rglob("*.yaml") if isinstance(load(path).get("providers"), dict)]
+    assert len(files) >= 3
+    variables = {name: "0123456789abcdef0123456789abcdef" for name in ["REDIS_PASSWORD", "STORE_KEY"]}
+    for path in [embedded, *files]:
+        run(BINARY, "check", "--config", path, env=os.environ | variables)
+
+    validate = [TOOLS / "check-jsonschema", "--schemafile", lab.write("schema.json", run(BINARY, "schema"))]
+    run(*validate, embedded, lab.config(1, 2), *files, *(ROOT / "examples").glob("*.yaml"))
+    for wrong in [{"lissten": "x"}, {"routes": [{"auth": "maybe"}]}, {"providers": {"p": {"isuer": "x"}}}]:
+        run(*validate, lab.write("wrong.yaml", wrong), code=1)
+
+
+def test_hadolint_accepts_the_dockerfile():
+    run(TOOLS / "hadolint", DEPLOY / "docker/Dockerfile")
+
+
+@pytest.fixture
+def buildah(lab):
+    return [
+        "buildah",
+        "--storage-driver",
+        "vfs",
+        "--root",
+        lab.folder / "root",
+        "--runroot",
+        lab.folder / "run",
+    ]
+
+
+def test_the_images_final_stage_builds_and_serves(lab, buildah):
+    # The local binary stands in for the build stage, whose base image would need a registry.
+    run(DEPLOY / "docker/rootfs.sh", BINARY, lab.folder / "build/rootfs")
+    dockerfile = (DEPLOY / "docker/Dockerfile").read_text()
+    final = "FROM scratch AS build\nCOPY . /\n" + dockerfile[dockerfile.index("FROM scratch") :]
+    options = ["--isolation", "chroot", "--format", "docker", "-f", lab.write("Dockerfile", final)]
+    run(*buildah, "bud", *options, "-t", "claimgate", lab.folder / "build")
+    image = json.loads(run(*buildah, "inspect", "claimgate"))["Docker"]["config"]
+    container = run(*buildah, "from", "--pull-never", "claimgate").strip()
+
+    port, admin = free_port(), free_port()
+    # By name, to show that the image can resolve one.
+    config = lab.config(port, admin, upstream=f"http://localhost:{lab.api.server_port}")
+    mount = ["-v", f"{config}:/config.yaml:ro", "--env", "CLAIMGATE_CONFIG=/config.yaml"]
+    inside = [*buildah, "run", "--isolation", "chroot", *mount, container, "--"]
+    health = image["Healthcheck"]["Test"][1:]
+    run(*inside, *health, code=1)
+    lab.start(*inside, *image["Entrypoint"], *image["Cmd"], port=port)
+    until("it is ready", lambda: fetch(f"http://127.0.0.1:{admin}/readyz").status == 200)
+    run(*inside, *health)
+    url = f"http://127.0.0.1:{port}"
+    assert [fetch(url, bearer(token())).status, fetch(url).status, image["User"]] == [200, 401, "65532:65532"]
