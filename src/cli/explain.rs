@@ -43,7 +43,7 @@ impl Explain {
         let request = gate::Request {
             target: self.target(&headers),
             query: query.as_deref(),
-            other_hosts: &[],
+
             has_body: false,
             certificate: None,
         };
@@ -59,17 +59,20 @@ impl Explain {
     }
 
     fn target<'a>(&'a self, headers: &'a HeaderMap) -> policy::Request<'a> {
-        policy::Request { method: &self.method, host: &self.host, path: self.path.path(), headers }
+        policy::Request {
+            method: &self.method,
+            host: &self.host,
+            other_hosts: &[],
+            path: self.path.path(),
+            headers,
+        }
     }
 
     /// The headers and query of a request that has the token where its provider looks for it.
     fn carry(&self, token: &str, gate: &Gate) -> Result<(HeaderMap, Option<String>), String> {
         let mut headers: HeaderMap = self.header.iter().cloned().collect();
-        let set = &gate
-            .router
-            .route(self.target(&headers), &[])
-            .unwrap_or(gate.router.no_match())
-            .providers;
+        let set =
+            &gate.router.route(self.target(&headers)).unwrap_or(gate.router.no_match()).providers;
         let issuer = Token::parse(token)
             .ok()
             .and_then(|token| token.claims.text("iss").map(str::to_owned))

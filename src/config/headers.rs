@@ -85,6 +85,22 @@ pub fn same_header(a: &str, b: &str) -> bool {
             .all(|(a, b)| a == b || !(a.is_ascii_alphanumeric() || b.is_ascii_alphanumeric()))
 }
 
+fn defaults() -> [(&'static str, Source); 7] {
+    [
+        ("x-forwarded-user", Source::Field(Field::User)),
+        ("x-forwarded-email", Source::Field(Field::Email)),
+        ("x-forwarded-preferred-username", Source::Claim(ClaimRef("preferred_username".into()))),
+        ("x-forwarded-groups", Source::Field(Field::Groups)),
+        ("x-auth-scopes", Source::Field(Field::Scopes)),
+        ("x-auth-provider", Source::Field(Field::Provider)),
+        ("x-auth-subject", Source::Field(Field::Subject)),
+    ]
+}
+
+pub fn is_default_header(name: &HeaderName) -> bool {
+    defaults().iter().any(|(default, _)| name == default)
+}
+
 pub fn resolve(
     written: &IndexMap<Header, TextOr<HeaderSettings>>,
     report: &mut Report,
@@ -92,19 +108,7 @@ pub fn resolve(
     let plain =
         |name, source| IdentityHeader { name, source, format: Format::Text, prefix: String::new() };
     let mut headers = Vec::from(
-        [
-            ("x-forwarded-user", Source::Field(Field::User)),
-            ("x-forwarded-email", Source::Field(Field::Email)),
-            (
-                "x-forwarded-preferred-username",
-                Source::Claim(ClaimRef("preferred_username".into())),
-            ),
-            ("x-forwarded-groups", Source::Field(Field::Groups)),
-            ("x-auth-scopes", Source::Field(Field::Scopes)),
-            ("x-auth-provider", Source::Field(Field::Provider)),
-            ("x-auth-subject", Source::Field(Field::Subject)),
-        ]
-        .map(|(name, source)| plain(HeaderName::from_static(name), Some(source))),
+        defaults().map(|(name, source)| plain(HeaderName::from_static(name), Some(source))),
     );
 
     for (Header(name), value) in written {

@@ -40,7 +40,7 @@ use std::path::PathBuf;
 use indexmap::IndexMap;
 
 pub use self::de::suggest;
-pub use self::headers::{Field, Format, IdentityHeader, Source, same_header};
+pub use self::headers::{Field, Format, IdentityHeader, Source, is_default_header, same_header};
 pub use self::issuers::{Issuers, PERSONAL_ACCOUNTS, Tenants};
 pub use self::provider::{CertificateName, UnknownUsers};
 pub use self::report::{Report, Stamp};
@@ -105,6 +105,7 @@ impl Config {
             tree.set(&path.split('.').collect::<Vec<_>>(), value);
         }
         expand::references(&mut tree, "", report);
+        route::refuse_blank_rules(&tree, "", report);
         de::read(tree, report)
     }
 
@@ -171,6 +172,7 @@ fn check(settings: &Settings, report: &mut Report) {
     let spans = [
         ("header_timeout", limits.header_timeout),
         ("idle_timeout", limits.idle_timeout),
+        ("body_timeout", limits.body_timeout),
         ("provider_timeout", limits.provider_timeout),
     ];
     nonzero(&spans, "limits", report);

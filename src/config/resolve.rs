@@ -301,8 +301,9 @@ impl Resolver<'_> {
     /// Some issuers give a token with any audience to anyone, so a rule must say whose count.
     fn demands(&mut self, preset: &Preset, all: &Settings) {
         let require = &self.settings.require;
-        let narrowed = require.expr.is_some()
-            || require.claims.keys().any(|claim| preset.demands.contains(claim));
+        let narrowed =
+            require.expr.iter().any(|expr| preset.demands.iter().any(|claim| expr.contains(claim)))
+                || require.claims.keys().any(|claim| preset.demands.contains(claim));
         let only_known_users = self
             .settings
             .unknown_users

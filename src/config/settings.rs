@@ -89,6 +89,8 @@ section! {
         header_timeout: Span = Span::secs(10),
         /// How long a connection may stay open between requests.
         idle_timeout: Span = Span::secs(620),
+        /// How long a caller may pause in sending a body, or in reading one.
+        body_timeout: Span = Span::secs(60),
         connections: usize = 20_000,
         provider_response_size: Size = Size(1 << 20),
         provider_keys: usize = 1000,

@@ -26,8 +26,6 @@ pub struct Gate {
 pub struct Request<'a> {
     pub target: policy::Request<'a>,
     pub query: Option<&'a str>,
-    /// Other names under which the upstream is told that the request arrived.
-    pub other_hosts: &'a [&'a str],
     pub has_body: bool,
     pub certificate: Option<&'a ClientCertificate>,
 }
@@ -93,7 +91,7 @@ impl Gate {
     }
 
     pub async fn decide(&self, request: &Request<'_>, trace: &mut Trace) -> Decision<'_> {
-        let route = match self.router.route(request.target, request.other_hosts) {
+        let route = match self.router.route(request.target) {
             Ok(route) => route,
             Err(refusal) => {
                 return Decision { route: self.router.no_match(), outcome: Err(refusal) };

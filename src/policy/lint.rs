@@ -3,7 +3,7 @@
 use std::collections::HashSet;
 
 use super::Route;
-use crate::config::{Auth, Config, Report};
+use crate::config::{Auth, Config, ProviderConfig, Report, Tenants};
 use crate::reason::list;
 
 /// `routes` ends with the route for no match.
@@ -12,11 +12,19 @@ pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
     let mut sharing = Vec::new();
     for (a, first) in providers.iter().enumerate() {
         let later = providers.iter().enumerate().skip(a + 1);
-        sharing.extend(
-            later.filter_map(|(b, second)| {
-                Some((a, b, first.issuers.shared_with(&second.issuers)?))
-            }),
-        );
+        let same_domain = |second: &ProviderConfig| {
+            let by_domain = first.issuers.tenants == Some(Tenants::Discovered)
+                && first.issuers == second.issuers;
+            (by_domain && first.discovery == second.discovery)
+                .then(|| first.issuers.patterns[0].clone())
+        };
+        sharing.extend(later.filter_map(|(b, second)| {
+            Some((
+                a,
+                b,
+                first.issuers.shared_with(&second.issuers).or_else(|| same_domain(second))?,
+            ))
+        }));
     }
     let mut names = HashSet::new();
     for route in routes {

@@ -24,6 +24,8 @@ pub struct Request<'a> {
     pub method: &'a Method,
     /// As sent, with its port.
     pub host: &'a str,
+    /// Other names under which the upstream is told that the request arrived.
+    pub other_hosts: &'a [&'a str],
     pub path: &'a str,
     pub headers: &'a HeaderMap,
 }

@@ -26,8 +26,16 @@ pub fn literal(path: &str) -> String {
 /// Every path that some mix and order of the usual normalisations makes of this one. The first
 /// is the literal reading. Letter case and the trailing slash are left to the router.
 pub fn readings(path: &str) -> Option<Vec<String>> {
-    let steps: [fn(&str) -> String; 11] = [
+    // Lenient decoders take overlong UTF-8 for `.` or `/`.
+    let lower = path.to_ascii_lowercase();
+    if ["%c0", "%c1", "%e0%8", "%f0%8"].iter().any(|overlong| lower.contains(overlong)) {
+        return None;
+    }
+    let steps: [fn(&str) -> String; 13] = [
         decoded,
+        // IIS reads %uXXXX, and a WHATWG URL parser drops tabs and line ends.
+        |path| path.replace("%u00", "%").replace("%U00", "%"),
+        |path| path.replace(['\t', '\r', '\n'], ""),
         |path| decode_where(path, |byte| !b"/\\%".contains(&byte)),
         |path| decode_where(path, |byte| byte.is_ascii_alphanumeric() || b"-._~".contains(&byte)),
         |path| path.replace('\\', "/"),

@@ -1,6 +1,10 @@
 //! What a route or provider asks of a verified caller.
 
-use serde_json::{Value, json};
+use std::collections::HashSet;
+
+use http::header::CONNECTION;
+use http::{HeaderMap, HeaderName};
+use serde_json::{Map, Value, json};
 
 use super::{Expr, Request, path};
 use crate::config::{ClaimRef, Report, RequireSettings};
@@ -35,6 +39,9 @@ impl Requirement {
                 &format!("{place}.claims.{}", claim.0),
                 "is an empty list, so nothing could pass; add a value",
             );
+        }
+        if written.groups.as_ref().is_some_and(Vec::is_empty) {
+            report.warn(&format!("{place}.groups"), "is an empty list, so callers need no group");
         }
         let compile = |source| Expr::compile(source, &["claims", "principal", "request"]);
         Self {
@@ -100,16 +107,11 @@ impl Requirement {
             .map_err(|refusal| with_hint(refusal, std::slice::from_ref(claim)))?;
         }
         if let Some(expr) = &self.expr {
-            let path =
-                if expr.reads("request", "path") { Some(unambiguous(request.path)?) } else { None };
+            let request = request_json(request, expr)?;
             let result = expr.evaluate(|name| match name {
                 "claims" => Expr::object(&caller.claims.0),
                 "principal" => Expr::value(&caller.to_json()),
-                _ => Expr::value(&request_json(
-                    request,
-                    path.as_deref(),
-                    expr.reads("request", "headers"),
-                )),
+                _ => Expr::value(&request),
             });
             let found = || {
                 result.as_ref().map_or_else(|error| format!("an error: {error}"), Value::to_string)
@@ -126,18 +128,6 @@ impl Requirement {
     }
 }
 
-/// An expression cannot be asked about every reading, so it only sees paths that have one.
-fn unambiguous(sent: &str) -> Result<String, Refusal> {
-    path::sole_reading(sent).ok_or_else(|| {
-        Refusal::new(
-            Reason::AmbiguousPath,
-            "expr",
-            "a path with one reading, as `request.path` needs",
-            sent,
-        )
-    })
-}
-
 impl Caller<'_> {
     pub fn to_json(self) -> Value {
         json!({
@@ -147,19 +137,58 @@ impl Caller<'_> {
     }
 }
 
-fn request_json(request: Request<'_>, path: Option<&str>, with_headers: bool) -> Value {
-    let mut headers = serde_json::Map::new();
-    // Spellings that an app may take for one header are joined, so that none hides behind another.
-    for (name, value) in request.headers.iter().filter(|_| with_headers) {
-        let (name, value) = (
-            name.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-"),
-            String::from_utf8_lossy(value.as_bytes()),
-        );
-        let joined = headers
-            .get(&name)
-            .and_then(Value::as_str)
-            .map_or(value.to_string(), |earlier| format!("{earlier},{value}"));
-        headers.insert(name, joined.into());
+/// An expression cannot be asked about every reading of a request, so each part that it reads must have only one.
+fn request_json(request: Request<'_>, expr: &Expr) -> Result<Value, Refusal> {
+    let mut parts = Map::new();
+    for part in
+        ["method", "host", "path", "headers"].into_iter().filter(|part| expr.reads("request", part))
+    {
+        let method = request.method.as_str();
+        let host = || path::host_name(request.host).filter(|host| !host.is_empty());
+        let sole = match part {
+            "method" => request
+                .method_overrides()
+                .all(|other| other.eq_ignore_ascii_case(method))
+                .then(|| json!(method.to_ascii_uppercase())),
+            "host" => host()
+                .filter(|_| {
+                    request.other_hosts.iter().all(|other| path::host_name(other) == host())
+                })
+                .map(|host| json!(host)),
+            "path" => path::sole_reading(request.path).map(Value::from),
+            _ => headers_json(request.headers),
+        };
+        let ambiguous = || {
+            Refusal::new(
+                Reason::AmbiguousPath,
+                "expr",
+                format_args!("one reading of `request.{part}`"),
+                "several",
+            )
+        };
+        parts.insert(part.into(), sole.ok_or_else(ambiguous)?);
     }
-    json!({"method": request.method.as_str().to_ascii_uppercase(), "host": path::host_name(request.host), "path": path, "headers": headers})
+    Ok(parts.into())
+}
+
+/// The headers that go on to the upstream, unless an app could take one for another.
+fn headers_json(headers: &HeaderMap) -> Option<Value> {
+    let joined = |name: &HeaderName| {
+        headers
+            .get_all(name)
+            .iter()
+            .map(|value| String::from_utf8_lossy(value.as_bytes()))
+            .collect::<Vec<_>>()
+            .join(",")
+    };
+    let (hop_by_hop, mut spellings) = (joined(&CONNECTION).to_ascii_lowercase(), HashSet::new());
+    let hop_by_hop: HashSet<_> = hop_by_hop.split(',').map(str::trim).collect();
+    let passed = headers.keys().filter(|name| !hop_by_hop.contains(name.as_str()));
+    passed
+        .map(|name| {
+            spellings
+                .insert(name.as_str().replace(|c: char| !c.is_ascii_alphanumeric(), "-"))
+                .then(|| (name.as_str(), joined(name)))
+        })
+        .collect()
 }

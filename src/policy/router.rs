@@ -50,15 +50,20 @@ impl Router {
         &self.routes[self.routes.len() - 1]
     }
 
-    /// `other_hosts` are names that the upstream is also told, as in `X-Forwarded-Host`.
-    pub fn route(&self, request: Request<'_>, other_hosts: &[&str]) -> Result<&Route, Refusal> {
-        let name = |host| path::host_name(host).ok_or_else(|| ambiguous("a host name", host));
+    pub fn route(&self, request: Request<'_>) -> Result<&Route, Refusal> {
+        // With no host the upstream is sent its own name, which may be one that a route guards.
+        let name = |host| {
+            path::host_name(host)
+                .filter(|name| !(self.reads_host && name.is_empty()))
+                .ok_or_else(|| ambiguous("a host name", host))
+        };
         let host = name(request.host)?;
         let route = self.route_by_path(&host, request.method.as_str(), request.path)?;
 
         let mut hosts = vec![];
         if self.reads_host {
-            hosts = other_hosts.iter().map(|other| name(other)).collect::<Result<_, _>>()?;
+            hosts =
+                request.other_hosts.iter().map(|other| name(other)).collect::<Result<_, _>>()?;
         }
         let mut methods = vec![];
         if self.reads_method {

@@ -7,7 +7,7 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri};
 
 use super::rewrite::{X_FORWARDED_FOR, X_REQUEST_ID};
-use super::{Connection, Proxy, refusal};
+use super::{Connection, Proxy, forward_auth, refusal};
 use crate::config::AccessLog;
 use crate::gate::{Decision, credential};
 use crate::identity::ClientCertificate;
@@ -86,7 +86,9 @@ impl<'a> Exchange<'a> {
             id: id.unwrap_or_else(new_id),
             method: head.method.clone(),
             uri: head.uri.clone(),
-            grpc: transport::is_grpc(head),
+            // A gRPC refusal travels as 200, which to a proxy that asks us means "allow".
+            grpc: transport::is_grpc(head)
+                && forward_auth::convention_for(&proxy.settings, head).is_none(),
             started: Instant::now(),
             span,
             record: None,

@@ -1,26 +1,20 @@
 //! Answers a proxy in front that asks about a request and forwards it itself.
 
-use http::header::{CONTENT_LENGTH, COOKIE, HOST, TRANSFER_ENCODING};
+use http::header::{COOKIE, HOST};
 use http::request::Parts;
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::exchange::Exchange;
 use super::rewrite::{Stripper, X_FORWARDED_HOST, X_REQUEST_ID};
-use crate::config::{Convention, Settings, TokenPlace};
+use crate::config::{Convention, Settings, TokenPlace, is_default_header};
 use crate::gate::{Decision, credential};
-use crate::reason::list;
 use crate::transport::Body;
 
 const PATH: &str = "/oauth2/auth";
 
 pub fn convention_for(settings: &Settings, head: &Parts) -> Option<Convention> {
-    let convention = settings.forward_auth.as_ref()?.convention;
-    head.uri
-        .path()
-        .strip_prefix(PATH)
-        .filter(|rest| rest.is_empty() || rest.starts_with('/'))
-        .map(|_| convention)
+    Some(settings.forward_auth.as_ref().filter(|_| head.uri.path().starts_with(PATH))?.convention)
 }
 
 pub async fn answer(
@@ -28,8 +22,8 @@ pub async fn answer(
     convention: Convention,
     mut head: Parts,
 ) -> Response<Body> {
-    // To the proxy in front, any 200 means "allow". A certificate would be its own, not the caller's.
-    (exchange.grpc, exchange.certificate) = (false, None);
+    // It would be the asking proxy's own, not the caller's.
+    exchange.certificate = None;
     if !exchange.trusted {
         return exchange.fail(
             StatusCode::FORBIDDEN,
@@ -40,8 +34,9 @@ pub async fn answer(
         return exchange.fail(StatusCode::BAD_REQUEST, problem);
     }
     (exchange.method, exchange.uri) = (head.method.clone(), head.uri.clone());
-    let has_body = head.headers.contains_key(TRANSFER_ENCODING)
-        || head.headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0");
+    let has_body = ["content-length", "transfer-encoding", "x-original-body"]
+        .iter()
+        .any(|name| head.headers.get(*name).is_some_and(|value| value != "0"));
     let decision = exchange.proxy.decide(exchange, &head, has_body).await;
     let mut response = match decision.enforced() {
         Some(refusal) => exchange.refuse(refusal, decision.route, &head.headers),
@@ -110,19 +105,25 @@ fn allow(
 
     let forbidden =
         |name: &&HeaderName| proxy.stripper.is_identity(name) || Stripper::is_never_passed(name);
-    let mut unwanted: Vec<_> =
-        sent.keys().filter(forbidden).filter(|name| !ours.contains_key(*name)).cloned().collect();
-    if convention == Convention::Nginx {
-        // Its config sets each identity header, to nothing where we give none.
-        unwanted.retain(|name| !proxy.stripper.names().contains(name));
-    }
-    if convention != Convention::Envoy && !unwanted.is_empty() {
+    let mut unwanted: Vec<_> = sent.keys().filter(forbidden).cloned().collect();
+    // The documented set-ups deal with the default headers. Nothing says that a custom one was added to them.
+    let is_dealt_with = |name: &HeaderName| match convention {
+        _ if places.iter().any(
+            |place| matches!(place, TokenPlace::Header { name: token, .. } if token == name),
+        ) =>
+        {
+            true
+        }
+        Convention::Nginx => is_default_header(name),
+        Convention::Traefik | Convention::Caddy => {
+            is_default_header(name) && ours.contains_key(name)
+        }
+        Convention::Envoy => is_default_header(name) || !ours.contains_key(name),
+    };
+    if let Some(name) = unwanted.iter().find(|name| !is_dealt_with(name)) {
         return exchange.fail(
             StatusCode::BAD_REQUEST,
-            format_args!(
-                "the caller sent {}, which the proxy in front might pass on",
-                list(unwanted)
-            ),
+            format_args!("the caller sent {name}, which the proxy in front might pass on"),
         );
     }
 

@@ -168,11 +168,12 @@ impl Proxy {
             target: policy::Request {
                 method: &head.method,
                 host: rewrite::host(head),
+                other_hosts: &other_hosts,
                 path: head.uri.path(),
                 headers: &head.headers,
             },
             query: head.uri.query(),
-            other_hosts: &other_hosts,
+
             has_body,
             certificate: exchange.certificate,
         };

@@ -50,7 +50,7 @@ pub fn problem(status: StatusCode, exchange: &Exchange<'_>) -> Response<Body> {
             401 => 16,
             403 => 7,
             502 | 503 => 14,
-            504 => 4,
+            408 | 504 => 4,
             _ => 12,
         };
         let headers = response.headers_mut();

@@ -28,45 +28,58 @@ enum Source {
     #[default]
     Empty,
     Fixed(Bytes),
-    Upload(Box<Upload>),
+    Upload(Box<Request>),
     Download {
         body: Incoming,
-        _lease: Option<Lease>,
+        _lease: Lease,
     },
 }
 
-struct Upload {
+struct Request {
     body: Incoming,
     filter: Option<Arc<dyn TrailerFilter>>,
     progress: Progress,
 }
 
-/// When an upload last moved, or `None` while it waits for the caller.
+#[derive(Clone, Copy)]
+pub(super) enum Upload {
+    Moved(Instant),
+    /// For the caller, since then.
+    Waiting(Instant),
+}
+
 #[derive(Clone)]
-pub(super) struct Progress(Arc<Mutex<Option<Instant>>>);
+pub(super) struct Progress(Arc<Mutex<Upload>>);
 
 impl Progress {
-    pub fn last(&self) -> Option<Instant> {
+    pub fn get(&self) -> Upload {
         *self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    fn set(&self, last: Option<Instant>) {
-        *self.0.lock().unwrap_or_else(PoisonError::into_inner) = last;
+    fn note(&self, moved: bool) {
+        let mut state = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        match (moved, *state) {
+            (true, _) => *state = Upload::Moved(Instant::now()),
+            (false, Upload::Moved(_)) => *state = Upload::Waiting(Instant::now()),
+            (false, Upload::Waiting(_)) => {}
+        }
     }
 }
 
 impl Body {
     pub(super) fn upload(body: Incoming, filter: Option<Arc<dyn TrailerFilter>>) -> Self {
-        let progress = Progress(Arc::new(Some(Instant::now()).into()));
-        Self { source: Source::Upload(Box::new(Upload { body, filter, progress })), busy: None }
+        let progress = Progress(Arc::new(Upload::Moved(Instant::now()).into()));
+        Self { source: Source::Upload(Box::new(Request { body, filter, progress })), busy: None }
     }
 
-    pub(super) fn download(body: Incoming, lease: Option<Lease>) -> Self {
+    pub(super) fn download(body: Incoming, lease: Lease) -> Self {
         Self { source: Source::Download { body, _lease: lease }, busy: None }
     }
 
+    /// Our own answers do not count: a caller could keep its connection by never taking one.
     pub(super) fn keeping(mut self, busy: Busy) -> Self {
-        self.busy = Some(busy);
+        self.busy =
+            matches!(self.source, Source::Upload(_) | Source::Download { .. }).then_some(busy);
         self
     }
 
@@ -105,7 +118,7 @@ impl HttpBody for Body {
             Source::Download { body, .. } => Pin::new(body).poll_frame(cx),
             Source::Upload(upload) => {
                 let polled = Pin::new(&mut upload.body).poll_frame(cx);
-                upload.progress.set(polled.is_ready().then(Instant::now));
+                upload.progress.note(polled.is_ready());
                 let mut frame = ready!(polled);
                 if let Some((Ok(frame), filter)) = frame.as_mut().zip(upload.filter.as_ref()) {
                     frame.trailers_mut().into_iter().for_each(|trailers| filter.filter(trailers));

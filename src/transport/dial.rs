@@ -1,14 +1,15 @@
 //! Opens a connection to an upstream: TCP or a Unix socket, TLS, and the HTTP handshake.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use hyper::client::conn::{http1, http2};
-use hyper_util::rt::{TokioExecutor, TokioIo};
+use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use rustls::pki_types::ServerName;
 use tokio::net::{TcpStream, UnixStream};
 use tokio_rustls::TlsConnector;
 
-use super::{Body, Failure, Socket};
+use super::{Body, Failure, STREAM_WINDOW, Socket};
 use crate::config::{self, Endpoint, Report};
 use crate::provider::tls;
 use crate::reason::root_cause;
@@ -31,7 +32,8 @@ pub enum Offer {
 
 pub enum Sender {
     Http1(http1::SendRequest<Body>),
-    Http2(http2::SendRequest<Body>),
+    /// The count of the `Arc` is the number of streams.
+    Http2(http2::SendRequest<Body>, Arc<()>),
 }
 
 impl Dialer {
@@ -89,12 +91,19 @@ impl Dialer {
             socket = Box::new(secured);
         }
         if is_http2 {
-            let (sender, connection) = http2::Builder::new(TokioExecutor::new())
-                .max_header_list_size(MAX_RESPONSE_HEAD as u32)
-                .handshake(TokioIo::new(socket))
-                .await?;
+            let mut builder = http2::Builder::new(TokioExecutor::new());
+            // Callers share this connection, so those who read slowly must not be able to fill its window.
+            builder
+                .initial_stream_window_size(STREAM_WINDOW)
+                .initial_connection_window_size(i32::MAX as u32);
+            // gRPC servers hang up on a client that pings more often than every five minutes.
+            builder
+                .timer(TokioTimer::new())
+                .keep_alive_interval(Duration::from_secs(330))
+                .max_header_list_size(MAX_RESPONSE_HEAD as u32);
+            let (sender, connection) = builder.handshake(TokioIo::new(socket)).await?;
             tokio::spawn(connection);
-            return Ok(Sender::Http2(sender));
+            return Ok(Sender::Http2(sender, Arc::default()));
         }
         let mut builder = http1::Builder::new();
         // RFC 9112 §5.1 and §5.2 ask a proxy to mend these two in a response.

@@ -16,6 +16,9 @@ pub use self::hop::{Outgoing, is_grpc};
 pub use self::server::{Drain, Handler, Listener, Options, Peer};
 pub use self::upstream::{Failure, Upstream};
 
+/// How much of one HTTP/2 stream may be waiting in memory.
+const STREAM_WINDOW: u32 = 256 << 10;
+
 trait Socket: AsyncRead + AsyncWrite + Send + Unpin {}
 
 impl<T: AsyncRead + AsyncWrite + Send + Unpin> Socket for T {}

@@ -26,7 +26,7 @@ use tokio_util::task::TaskTracker;
 
 use super::stream::Stream;
 use super::watchdog::{Activity, Overdue, Watchdog};
-use super::{Body, Socket};
+use super::{Body, STREAM_WINDOW, Socket};
 use crate::config::Limits;
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
@@ -63,6 +63,7 @@ pub struct Peer {
     pub certificates: Vec<CertificateDer<'static>>,
     pub(super) activity: Arc<Activity>,
     pub(super) drain: Drain,
+    pub(super) body_timeout: Duration,
 }
 
 /// Follows connections and tunnels, so that a shutdown can wait for them.
@@ -181,6 +182,7 @@ async fn connection<H: Handler>(
         certificates: Vec::new(),
         activity: activity.clone(),
         drain: drain.clone(),
+        body_timeout: *limits.body_timeout,
     };
     let opening = Box::pin(async {
         tokio::select! {
@@ -202,9 +204,13 @@ async fn connection<H: Handler>(
             .handle(request, peer.clone())
             .map(|response| Ok::<_, Infallible>(response.map(|body| body.keeping(busy))))
     });
-    let watchdog = Watchdog::new(activity, *limits.header_timeout, *limits.idle_timeout);
+    let watchdog = Watchdog::new(activity, &limits);
     if is_http2 {
         let mut builder = http2::Builder::new(TokioExecutor::new());
+        // Wide enough that a few stalled uploads do not hold up the rest.
+        builder
+            .initial_stream_window_size(STREAM_WINDOW)
+            .initial_connection_window_size(32 * STREAM_WINDOW);
         let connection = builder
             .max_header_list_size(*limits.header_size as u32)
             .serve_connection(TokioIo::new(stream), service);

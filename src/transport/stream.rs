@@ -92,7 +92,8 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(cx, bytes)
+        let outcome = Pin::new(&mut self.socket).poll_write(cx, bytes);
+        self.activity.wrote(outcome)
     }
 
     fn poll_write_vectored(
@@ -100,7 +101,8 @@ impl AsyncWrite for Stream {
         cx: &mut Context<'_>,
         slices: &[IoSlice<'_>],
     ) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write_vectored(cx, slices)
+        let outcome = Pin::new(&mut self.socket).poll_write_vectored(cx, slices);
+        self.activity.wrote(outcome)
     }
 
     fn is_write_vectored(&self) -> bool {

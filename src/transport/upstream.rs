@@ -14,10 +14,16 @@ use hyper::body::Body as _;
 use hyper::client::conn::{http1, http2};
 use tokio::time::Instant;
 
+use super::body::{Progress, Upload};
 use super::dial::{Dialer, Offer, Sender};
 use super::{Body, Outgoing, Peer, hop};
 use crate::config::{self, Protocol, Report};
 use crate::reason::root_cause;
+
+/// What RFC 9113 §6.5.2 asks every server to allow. Past its own limit, requests would queue.
+const STREAMS_PER_CONNECTION: usize = 100;
+
+type Multiplexed = (http2::SendRequest<Body>, Arc<()>);
 
 pub struct Upstream {
     dialer: Dialer,
@@ -25,7 +31,7 @@ pub struct Upstream {
     /// HTTP/1 connections and when each was last used, the latest last.
     idle: Mutex<Vec<(http1::SendRequest<Body>, Instant)>>,
     /// Locked while connecting, so that a burst opens one connection.
-    shared: tokio::sync::Mutex<Option<http2::SendRequest<Body>>>,
+    shared: tokio::sync::Mutex<Vec<Multiplexed>>,
     declined_http2: AtomicBool,
     reaper: Once,
 }
@@ -42,6 +48,8 @@ pub enum Failure {
     BadRequest,
     #[error("an HTTP/1.0 upstream needs the body's length")]
     LengthRequired,
+    #[error("the caller's upload stalled for `limits.body_timeout`")]
+    Stalled,
 }
 
 impl Failure {
@@ -52,17 +60,20 @@ impl Failure {
             Self::Broken(_) => (StatusCode::BAD_GATEWAY, "broken"),
             Self::TooSlow(_) => (StatusCode::GATEWAY_TIMEOUT, "timeout"),
             Self::BadRequest => (StatusCode::BAD_REQUEST, "caller"),
+            Self::Stalled => (StatusCode::REQUEST_TIMEOUT, "caller"),
             Self::LengthRequired => (StatusCode::LENGTH_REQUIRED, "caller"),
         }
     }
 }
 
 /// Returns a connection to the pool when its response's body is done with.
-pub(super) struct Lease(Arc<Upstream>, Option<http1::SendRequest<Body>>);
+pub(super) struct Lease(Arc<Upstream>, Option<Sender>);
 
 impl Drop for Lease {
     fn drop(&mut self) {
-        if let Some(sender) = self.1.take().filter(|sender| !sender.is_closed()) {
+        if let Some(Sender::Http1(sender)) = self.1.take()
+            && !sender.is_closed()
+        {
             self.0.idle().push((sender, Instant::now()));
         }
     }
@@ -109,18 +120,24 @@ impl Upstream {
         };
         let (limit, progress) = (*settings.timeout, body.progress());
         let mut exchange = pin!(self.exchange(Request::from_parts(head, body), offer));
-        let mut deadline = Instant::now() + limit;
+        let mut deadline =
+            Instant::now() + if progress.is_some() { limit.min(peer.body_timeout) } else { limit };
         loop {
             if let Ok(response) = tokio::time::timeout_at(deadline, &mut exchange).await {
                 return hop::hand_back(response?, upgrade, peer);
             }
-            // The time that an upload takes, or waits for the caller, is not the upstream's.
+            // The time that an upload takes is not the upstream's. A gRPC stream may rest as long as it likes.
             let now = Instant::now();
-            let later = progress
-                .as_ref()
-                .map(|progress| progress.last().unwrap_or(now) + limit)
-                .filter(|later| *later > now);
-            deadline = later.ok_or(Failure::TooSlow(limit))?;
+            let (due, failure) = match progress.as_ref().map(Progress::get) {
+                Some(Upload::Waiting(_)) if grpc => (now + limit, Failure::Stalled),
+                Some(Upload::Waiting(since)) => (since + peer.body_timeout, Failure::Stalled),
+                Some(Upload::Moved(at)) => (at + limit, Failure::TooSlow(limit)),
+                None => (now, Failure::TooSlow(limit)),
+            };
+            if due <= now {
+                return Err(failure);
+            }
+            deadline = due.min(now + limit.min(peer.body_timeout));
         }
     }
 
@@ -142,7 +159,7 @@ impl Upstream {
                 (reused && request.method().is_idempotent() && request.body().is_end_stream())
                     .then(|| copy(&request));
             let version = match sender {
-                Sender::Http2(_) => Version::HTTP_2,
+                Sender::Http2(..) => Version::HTTP_2,
                 Sender::Http1(_) if self.config().settings.protocol == Protocol::Http10 => {
                     Version::HTTP_10
                 }
@@ -151,18 +168,14 @@ impl Upstream {
             hop::frame(&mut request, version, self.dialer.is_tls())?;
             let sent = match &mut sender {
                 Sender::Http1(sender) => sender.try_send_request(request).await,
-                Sender::Http2(sender) => Box::pin(sender.try_send_request(request)).await,
+                Sender::Http2(sender, _) => Box::pin(sender.try_send_request(request)).await,
             };
-            let mut error = match (sent, sender) {
-                (Ok(response), Sender::Http1(sender)) => {
-                    return Ok(response.map(|body| {
-                        Body::download(body, Some(Lease(self.clone(), Some(sender))))
-                    }));
+            let mut error = match sent {
+                Ok(response) => {
+                    return Ok(response
+                        .map(|body| Body::download(body, Lease(self.clone(), Some(sender)))));
                 }
-                (Ok(response), Sender::Http2(_)) => {
-                    return Ok(response.map(|body| Body::download(body, None)));
-                }
-                (Err(error), _) => error,
+                Err(error) => error,
             };
             let unsent = error.take_message().filter(|_| reused).map(hop::unframe);
             let error = error.into_error();
@@ -187,12 +200,17 @@ impl Upstream {
             return Ok((self.dialer.dial(offer).await?, false));
         }
         let mut shared = self.shared.lock().await;
-        if let Some(sender) = shared.as_ref().filter(|sender| may_reuse && !sender.is_closed()) {
-            return Ok((Sender::Http2(sender.clone()), true));
+        shared.retain(|(sender, _)| !sender.is_closed());
+        let with_room = shared.iter().rfind(|(_, streams)| {
+            may_reuse && Arc::strong_count(streams) <= STREAMS_PER_CONNECTION
+        });
+        if let Some((sender, streams)) = with_room {
+            return Ok((Sender::Http2(sender.clone(), streams.clone()), true));
         }
+        shared.retain(|(_, streams)| Arc::strong_count(streams) > 1);
         let sender = self.dialer.dial(offer).await?;
         match &sender {
-            Sender::Http2(sender) => *shared = Some(sender.clone()),
+            Sender::Http2(sender, streams) => shared.push((sender.clone(), streams.clone())),
             Sender::Http1(_) => self.declined_http2.store(true, Relaxed),
         }
         Ok((sender, false))

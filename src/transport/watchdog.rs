@@ -13,6 +13,8 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
+use crate::config::Limits;
+
 const NEVER: u64 = u64::MAX;
 
 /// What a connection is doing. Times are milliseconds since it opened.
@@ -22,6 +24,7 @@ pub struct Activity {
     busy: AtomicUsize,
     idle_since: AtomicU64,
     head_since: AtomicU64,
+    blocked_since: AtomicU64,
     pub tunnel: AtomicBool,
 }
 
@@ -35,6 +38,7 @@ impl Activity {
             busy: 0.into(),
             idle_since: 0.into(),
             head_since: NEVER.into(),
+            blocked_since: NEVER.into(),
             tunnel: false.into(),
         })
     }
@@ -58,6 +62,15 @@ impl Activity {
         self.head_since.store(NEVER, Relaxed);
     }
 
+    pub fn wrote<T>(&self, outcome: Poll<T>) -> Poll<T> {
+        if outcome.is_ready() {
+            self.blocked_since.store(NEVER, Relaxed);
+        } else {
+            self.blocked_since.fetch_min(self.now(), Relaxed);
+        }
+        outcome
+    }
+
     fn now(&self) -> u64 {
         self.opened.elapsed().as_millis() as u64
     }
@@ -74,20 +87,25 @@ pub struct Watchdog {
     activity: Arc<Activity>,
     header_timeout: Duration,
     idle_timeout: Duration,
+    body_timeout: Duration,
     alarm: Pin<Box<Sleep>>,
 }
 
 pub enum Overdue {
-    Head,
+    /// Over its headers, or over reading what we send.
+    Stalled,
     Idle,
 }
 
 impl Watchdog {
-    pub fn new(activity: Arc<Activity>, header_timeout: Duration, idle_timeout: Duration) -> Self {
+    pub fn new(activity: Arc<Activity>, limits: &Limits) -> Self {
+        let (header_timeout, idle_timeout, body_timeout) =
+            (*limits.header_timeout, *limits.idle_timeout, *limits.body_timeout);
         Self {
             activity,
             header_timeout,
             idle_timeout,
+            body_timeout,
             alarm: Box::pin(tokio::time::sleep(idle_timeout)),
         }
     }
@@ -102,12 +120,13 @@ impl Watchdog {
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Overdue> {
         let activity = &*self.activity;
         let after = |since, timeout| activity.opened + Duration::from_millis(since) + timeout;
-        let due = match activity.head_since.load(Relaxed) {
-            NEVER if activity.is_busy() => None,
-            NEVER => {
+        let due = match (activity.head_since.load(Relaxed), activity.blocked_since.load(Relaxed)) {
+            (NEVER, NEVER) if activity.is_busy() => None,
+            (NEVER, NEVER) => {
                 Some((after(activity.idle_since.load(Relaxed), self.idle_timeout), Overdue::Idle))
             }
-            since => Some((after(since, self.header_timeout), Overdue::Head)),
+            (NEVER, since) => Some((after(since, self.body_timeout), Overdue::Stalled)),
+            (since, _) => Some((after(since, self.header_timeout), Overdue::Stalled)),
         };
         if let Some((deadline, _)) =
             due.as_ref().filter(|(deadline, _)| *deadline < self.alarm.deadline())

@@ -40,6 +40,18 @@ async fn each_fault_names_its_place_and_fix() {
         ),
         (with("headers: {X-A: true}"), "headers.x-a: expected {claim: NAME}"),
         (with("forward_auth: {convention: nginx}"), "trusted_proxies: `forward_auth` answers only"),
+        (with("routes: [{path_prefix: , auth: none}]"), "routes[0].path_prefix: is blank"),
+        (with("defaults: {require: {groups: }}"), "defaults.require.groups: is blank"),
+        (
+            provider("preset: google, audiences: a, require: {expr: 'true'}"),
+            "anyone can get a token from this issuer",
+        ),
+        (
+            format!(
+                "{UPSTREAM}defaults: {{preset: entra, tenant: x.test, audiences: a}}\nproviders: {{a: {{}}, b: {{}}}}"
+            ),
+            "share the issuer",
+        ),
         (with("routes: [{path: a}]"), "routes[0].path: expected a path that starts with /"),
         (with("routes: [{path_prefix: /a/*}]"), "no wildcards"),
         (

@@ -14,7 +14,7 @@ pub fn ask(convention: &str, method: &str, target: &str) -> Call {
 }
 
 async fn start(convention: &str, trusted: &str) -> (Gate, Issuer) {
-    simple("", &format!("upstream:\nforward_auth: {{convention: {convention}}}\ntrusted_proxies: {trusted}\n{ROUTES}")).await
+    simple("", &format!("upstream:\nheaders: {{Remote-User: {{field: user}}}}\ncors: {{origins: 'https://web.test'}}\nforward_auth: {{convention: {convention}}}\ntrusted_proxies: {trusted}\n{ROUTES}")).await
 }
 
 #[tokio::test]
@@ -57,6 +57,31 @@ async fn each_convention_gets_the_same_decision_and_ignores_the_others() {
         .await;
         assert_eq!(
             gate.send(ask(if convention == "nginx" { "traefik" } else { "nginx" }, "GET", "/open"))
+                .await
+                .status,
+            400
+        );
+        assert_eq!(
+            gate.send(
+                ask(convention, "GET", "/").bearer(&issuer.good()).header("remote-user", "root")
+            )
+            .await
+            .status
+                / 100,
+            4
+        );
+        let preflight = ask(convention, "OPTIONS", "/")
+            .header("origin", "https://web.test")
+            .header("access-control-request-method", "PUT");
+        assert_eq!(
+            [
+                gate.send(preflight.clone()).await.status,
+                gate.send(preflight.header("x-original-body", "9")).await.status
+            ],
+            [200, 401]
+        );
+        assert_eq!(
+            gate.send(get("/oauth2/auth*").http2().header("content-type", "application/grpc"))
                 .await
                 .status,
             400

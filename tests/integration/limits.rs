@@ -104,3 +104,35 @@ async fn a_refusal_reaches_a_caller_who_is_still_uploading() {
         read_until(&mut raw(gate.address, upload).await, "\r\n").await.starts_with("HTTP/1.1 401")
     );
 }
+
+#[tokio::test]
+async fn a_caller_who_stops_sending_or_reading_a_body_is_cut_off() {
+    let (gate, _issuer) = simple("", "limits: {body_timeout: 300ms}\nroutes: [{auth: none}]").await;
+    let mut stalled =
+        raw(gate.address, "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 2\r\n\r\na").await;
+    assert!(read_until(&mut stalled, "").await.starts_with("HTTP/1.1 408"));
+
+    let mut deaf =
+        raw(gate.address, "POST /echo HTTP/1.1\r\nHost: a\r\nContent-Length: 1073741824\r\n\r\n")
+            .await;
+    let upload = async {
+        for _ in 0..1024 {
+            deaf.write_all(&[0; 1 << 20]).await?;
+        }
+        std::io::Result::Ok(())
+    };
+    assert!(tokio::time::timeout(PATIENCE, upload).await.unwrap().is_err());
+}
+
+#[tokio::test]
+async fn slow_readers_and_long_streams_do_not_hold_up_others_on_an_http2_upstream() {
+    let (gate, _issuer) =
+        simple("", "upstream: {url: '${env:API}', protocol: http2}\nroutes: [{auth: none}]").await;
+    let echo = || get("/echo").method("POST").http2().stream(gate.address, full(vec![0; 6 << 20]));
+    let _unread = join_all((0..4).map(|_| echo())).await;
+    let _held =
+        join_all((0..220).map(|_| raw(gate.address, "GET /hold HTTP/1.1\r\nHost: a\r\n\r\n")))
+            .await;
+    until("every request arrives", async || gate.api.count() == 224).await;
+    assert_eq!(gate.send(get("/echo").method("POST").body("through")).await.body, "through");
+}

@@ -45,6 +45,7 @@ async fn the_first_matching_route_decides() {
         gate.refuses(get("/").header("host", host).bearer(&good), 403, "route_denied").await;
     }
     for host in [
+        "",
         "x@internal.test",
         "internal.test:x",
         "internal.test, a.open.test",
@@ -120,12 +121,18 @@ async fn requirements_are_checked_on_every_request() {
     }
     let plain = token(json!({}));
     gate.allows(get("/header").header("x-tenant", "prod").bearer(&plain)).await;
-    gate.refuses(
-        get("/header").header("x-tenant", "prod").header("x_tenant", "other").bearer(&plain),
-        403,
-        "requirement_failed",
-    )
-    .await;
+    for call in [
+        get("/header").header("x_tenant", "prod"),
+        get("/header").header("x-tenant", "prod").header("connection", "X-Tenant"),
+    ] {
+        gate.refuses(call.bearer(&plain), 403, "requirement_failed").await;
+    }
+    for call in [
+        get("/header").header("x-tenant", "prod").header("x_tenant", "other"),
+        get("/users/ann").header("x-http-method-override", "DELETE"),
+    ] {
+        gate.refuses(call.bearer(&plain), 400, "ambiguous_path").await;
+    }
     gate.refuses(get("/text").bearer(&plain), 403, "requirement_failed").await;
     gate.refuses(
         get("/users/ann/../bob").bearer(&token(json!({"sub": "ann/../bob"}))),
@@ -223,6 +230,9 @@ async fn a_request_is_ambiguous_only_when_its_readings_select_different_routes()
         "/report%3Fx",
         "//host/admin",
         "/admin/../x",
+        "/x/.%09./admin",
+        "/x/%u002e%u002e/admin",
+        "/x/%c0%ae%c0%ae/admin",
     ] {
         gate.refuses(get(path), 400, "ambiguous_path").await;
     }

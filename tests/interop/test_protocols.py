@@ -77,6 +77,7 @@ def test_a_real_proxy_uses_forward_auth(lab, front):
     getattr(lab, front)(gate.port, port)
     url, good = f"http://127.0.0.1:{port}", bearer(token(email="ann@example.com"))
     forged = {name: "forged" for name in ["X-Forwarded-User", "X_Forwarded_User", "X-Forwarded-Groups"]}
+    forged["X-Forwarded-Proto"] = "forged"
 
     reply = fetch(f"{url}/orders?a=1", good | forged | {"Cookie": "theme=dark"}, form={"a": "b"})
     seen = json.loads(reply.body)

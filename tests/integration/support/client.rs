@@ -81,7 +81,10 @@ impl Call {
         let body = full(std::mem::take(&mut self.body));
         let (head, body) =
             tokio::time::timeout(PATIENCE, self.stream(address, body)).await??.into_parts();
-        let body = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into();
+        let body = String::from_utf8_lossy(
+            &tokio::time::timeout(PATIENCE, body.collect()).await??.to_bytes(),
+        )
+        .into();
         Ok(Reply { status: head.status.as_u16(), headers: head.headers, body })
     }
 

@@ -18,6 +18,7 @@ pub use self::client::{Call, Reply, get, raw, read_until};
 pub use self::gate::{Folder, Gate};
 pub use self::issuer::{Issuer, Mode, key, merge, now};
 pub use self::pki::Ca;
+pub use self::server::full;
 
 /// How long a test waits for an event before it fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);

@@ -72,7 +72,10 @@ impl Server {
                     let service =
                         service_fn(move |request| handler(request).map(Ok::<_, Infallible>));
                     let mut builder = auto::Builder::new(TokioExecutor::new());
-                    builder.http2().max_header_list_size(1 << 20);
+                    builder
+                        .http2()
+                        .max_header_list_size(1 << 20)
+                        .initial_connection_window_size(1 << 30);
                     builder.serve_connection_with_upgrades(TokioIo::new(socket), service).await.ok()
                 });
             }
