@@ -5,7 +5,7 @@ TOOLS := $(CURDIR)/target/tools/bin
 PUBLIC_DATA ?= ../shared/data
 DEMO_FLAGS ?= $(shell test -t 0 || echo --once)
 
-.PHONY: help demo test lint interop
+.PHONY: help demo test lint interop bench growth soak fuzz
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
@@ -23,6 +23,7 @@ lint: ## Check formatting, lints and types
 	shellcheck .ci/run scripts/*.sh deploy/docker/*.sh
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
+	$(TOOLS)/mypy --strict benches
 	cd tests/interop && npx oxlint --deny-warnings
 
 interop: ## Test against outside programs and public data
@@ -30,3 +31,24 @@ interop: ## Test against outside programs and public data
 	PUBLIC_DATA=$(abspath $(PUBLIC_DATA)) cargo test --locked -- --ignored
 	cargo build --locked
 	$(TOOLS)/pytest -q tests/interop
+
+bench: ## Compare the cost of a request with Envoy, HAProxy and nginx
+	scripts/install.sh python nginx haproxy wrk
+	cargo build --locked --release
+	$(TOOLS)/python benches/compare.py
+
+growth: ## Measure the cost of many providers, routes, users, tokens and connections
+	scripts/install.sh python nginx wrk
+	cargo build --locked --release
+	$(TOOLS)/python benches/growth.py
+
+soak: ## Run steady load through faults, for SOAK_SECONDS (300)
+	scripts/install.sh python nginx
+	cargo build --locked --release
+	$(TOOLS)/python benches/soak.py
+
+fuzz: ## Fuzz each parser for FUZZ_SECONDS (60)
+	cargo fuzz --version || cargo install --locked cargo-fuzz
+	for target in $$(cargo fuzz list); do \
+		cargo fuzz run --sanitizer none $$target -- -max_total_time=$${FUZZ_SECONDS:-60} -dict=fuzz/words.dict || exit 1; \
+	done

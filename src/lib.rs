@@ -13,3 +13,6 @@ mod proxy;
 mod reason;
 mod telemetry;
 mod transport;
+
+pub use self::identity::encoding;
+pub use self::policy::path;

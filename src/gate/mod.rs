@@ -178,7 +178,9 @@ impl Gate {
         request: &Request<'_>,
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        ClientCertificate::check_binding(request.certificate, &principal.claims)?;
+        if principal.is_bound {
+            ClientCertificate::check_binding(request.certificate, &principal.claims)?;
+        }
         if !route.audiences.is_empty() {
             principal.claims.check_audience(
                 &principal.provider.config.audience_claim,

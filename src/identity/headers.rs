@@ -1,17 +1,13 @@
-//! Identity header values, encoded so that two identities never look alike.
+//! The values of the identity headers for one principal.
 
-use std::fmt::Write;
-
+use bytes::Bytes;
 use http::{HeaderName, HeaderValue};
-use percent_encoding::{AsciiSet, CONTROLS, utf8_percent_encode};
 use serde_json::{Value, json};
 
 use super::Principal;
+use super::encoding::{write_json, write_list, write_text};
 use crate::config::{Field, Format, IdentityHeader, Source};
 use crate::jose::texts;
-
-const IN_TEXT: &AsciiSet = &CONTROLS.add(b'%');
-const IN_LIST: &AsciiSet = &IN_TEXT.add(b',');
 
 enum Content<'a> {
     Text(&'a str),
@@ -24,6 +20,8 @@ pub fn render(
     principal: &Principal,
     token: Option<&str>,
 ) -> Vec<(HeaderName, HeaderValue)> {
+    // One buffer for all values is one allocation to keep, and one to touch on each request.
+    let mut buffer = String::with_capacity(256);
     let rendered = headers.iter().filter_map(|header| {
         let content = match header.source.as_ref()? {
             Source::Claim(claim) => Content::Claim(principal.claims.find(claim)?),
@@ -37,12 +35,17 @@ pub fn render(
             Source::Field(Field::Scopes) => Content::List(&principal.scopes),
             Source::Field(Field::Token) => Content::Text(token?),
         };
-        let mut value = header.prefix.clone();
-        write(&mut value, &content, header.format);
-        (value.len() > header.prefix.len())
-            .then_some((header.name.clone(), HeaderValue::try_from(value).ok()?))
+        let start = buffer.len();
+        buffer.push_str(&header.prefix);
+        write(&mut buffer, &content, header.format);
+        (buffer.len() > start + header.prefix.len()).then_some((&header.name, start..buffer.len()))
     });
-    rendered.collect()
+    let places: Vec<_> = rendered.collect();
+    let buffer = Bytes::from_owner(buffer.into_boxed_str().into_boxed_bytes());
+    let values = places.into_iter().map(|(name, range)| {
+        Some((name.clone(), HeaderValue::from_maybe_shared(buffer.slice(range)).ok()?))
+    });
+    values.flatten().collect()
 }
 
 fn write(out: &mut String, content: &Content<'_>, format: Format) {
@@ -51,41 +54,12 @@ fn write(out: &mut String, content: &Content<'_>, format: Format) {
         (Content::Text(text), Format::Json) => write_json(out, &json!(text)),
         (Content::List(items), Format::Json) => write_json(out, &json!(items)),
         (Content::Claim(value), Format::Json) => write_json(out, value),
-        (Content::Text(text), Format::Text) => write_text(out, text, IN_TEXT),
+        (Content::Text(text), Format::Text) => write_text(out, text),
         (Content::List(items), Format::Text) => write_list(out, items.iter()),
         (Content::Claim(value @ Value::Array(items)), Format::Text) if is_flat(items) => {
             write_list(out, texts(value))
         }
-        (Content::Claim(Value::String(text)), Format::Text) => write_text(out, text, IN_TEXT),
-        (Content::Claim(value), Format::Text) => write_text(out, &value.to_string(), IN_TEXT),
-    }
-}
-
-fn write_list(out: &mut String, items: impl Iterator<Item = impl AsRef<str>>) {
-    for (position, item) in items.enumerate() {
-        if position > 0 {
-            out.push(',');
-        }
-        write_text(out, item.as_ref(), IN_LIST);
-    }
-}
-
-fn write_text(out: &mut String, text: &str, escaped: &'static AsciiSet) {
-    // HTTP parsers trim spaces at either end.
-    let rest = text.trim_start_matches(' ');
-    let core = rest.trim_end_matches(' ');
-    out.reserve(text.len());
-    out.extend(std::iter::repeat_n("%20", text.len() - rest.len()));
-    out.extend(utf8_percent_encode(core, escaped));
-    out.extend(std::iter::repeat_n("%20", rest.len() - core.len()));
-}
-
-/// JSON in printable ASCII, which a parser reads with no further decoding.
-fn write_json(out: &mut String, value: &Value) {
-    for unit in value.to_string().encode_utf16() {
-        match u8::try_from(unit) {
-            Ok(byte @ b' '..=b'~') => out.push(byte.into()),
-            _ => drop(write!(out, "\\u{unit:04x}")),
-        }
+        (Content::Claim(Value::String(text)), Format::Text) => write_text(out, text),
+        (Content::Claim(value), Format::Text) => write_text(out, &value.to_string()),
     }
 }

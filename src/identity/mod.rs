@@ -3,6 +3,7 @@
 mod cache;
 mod certificate;
 mod directory;
+pub mod encoding;
 mod headers;
 mod principal;
 mod verify;

@@ -26,6 +26,8 @@ pub struct Principal {
     pub groups: Vec<String>,
     pub scopes: Vec<String>,
     pub claims: Claims,
+    /// Whether there is a `cnf` claim, known without a search on every request.
+    pub is_bound: bool,
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
@@ -62,9 +64,8 @@ impl Authenticator {
         let unverified = claims
             .get("email_verified")
             .is_some_and(|flag| texts(flag).any(|flag| flag.eq_ignore_ascii_case("false")));
-        let dropped_email = unverified
-            && !config.trust_unverified_email
-            && claims.0.shift_remove("email").is_some();
+        let dropped_email =
+            unverified && !config.trust_unverified_email && claims.0.remove("email").is_some();
 
         let id = id.map_or_else(|| id_of(config, &claims, trace), Ok);
         let id = id.map_err(|refusal| {
@@ -91,6 +92,7 @@ impl Authenticator {
             email: account.and_then(|(_, user)| user.email.clone()).or_else(|| text("email")),
             groups: groups.into_iter().map(Into::into).collect(),
             scopes: scopes(&claims),
+            is_bound: claims.get("cnf").is_some(),
             claims,
             headers: Vec::new(),
         };

@@ -187,7 +187,7 @@ impl<'de> Deserialize<'de> for Claims {
             }
 
             fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Claims, A::Error> {
-                let mut claims = Map::with_capacity(12);
+                let mut claims = Map::new();
                 while let Some((name, value)) = map.next_entry::<String, Value>()? {
                     // The upstream might read the other copy.
                     if claims.insert(name, value).is_some() {

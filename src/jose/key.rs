@@ -85,6 +85,7 @@ impl Key {
             Algorithm::ES256 => &aws::ECDSA_P256_SHA256_FIXED,
             Algorithm::ES384 => &aws::ECDSA_P384_SHA384_FIXED,
             Algorithm::ES512 => &aws::ECDSA_P521_SHA512_FIXED,
+            _ if is_weak_ed25519(point) => return Err("is not a usable Ed25519 key".into()),
             _ => &aws::ED25519,
         };
         let key = ParsedPublicKey::new(parameters, point)
@@ -128,6 +129,16 @@ impl Key {
             }
         })
     }
+}
+
+/// Under a point of small order, such as a placeholder of zeros, anyone's signature verifies.
+/// Those points are next to 0 or to the field's prime, but for two of order 8.
+fn is_weak_ed25519(point: &[u8]) -> bool {
+    const ORDER_8: [&[u8]; 2] =
+        [b"\x26\xe8\x95\x8f\xc2\xb2\x27\xb0", b"\xc7\x17\x6a\x70\x3d\x4d\xd8\x4f"];
+    point.len() != 32
+        || [[0; 30], [0xff; 30]].iter().any(|middle| point[1..31] == *middle)
+        || ORDER_8.iter().any(|start| point.starts_with(start))
 }
 
 pub(super) fn hmac(algorithm: Algorithm) -> jsonwebtoken::Algorithm {

@@ -1,6 +1,7 @@
 //! One route's test of host, method and path.
 
 use regex::{Regex, RegexBuilder};
+use regex_syntax::hir::{HirKind, Look};
 
 use super::path;
 use crate::config::{Report, RouteSettings};
@@ -102,6 +103,32 @@ impl Matcher {
                     || (ignore_slash
                         && (regex[form].is_match(bare)
                             || regex[form].is_match(&format!("{bare}/"))))
+            }
+        }
+    }
+
+    /// Whole segments, folded, with which every matching path starts.
+    pub fn index_key(&self) -> Option<String> {
+        match &self.path {
+            Path::Any => None,
+            Path::Exact([_, folded]) | Path::Prefix([_, folded]) => {
+                Some(folded.trim_end_matches('/').into())
+            }
+            Path::Regex([regex, _]) => {
+                let HirKind::Concat(parts) = regex_syntax::parse(regex.as_str()).ok()?.into_kind()
+                else {
+                    return None;
+                };
+                let (HirKind::Look(Look::Start), HirKind::Literal(literal)) =
+                    (parts.first()?.kind(), parts.get(1)?.kind())
+                else {
+                    return None;
+                };
+                let (segments, _) = str::from_utf8(&literal.0)
+                    .ok()
+                    .filter(|text| text.is_ascii())?
+                    .rsplit_once('/')?;
+                Some(segments.trim_end_matches('/').to_ascii_lowercase())
             }
         }
     }

@@ -19,7 +19,7 @@ pub struct Router {
 /// Narrows the routes to try, so that their number does not set the cost of a request.
 #[derive(Default)]
 struct Table {
-    /// By folded path or prefix, with no final slash.
+    /// By each route's index key.
     by_path: HashMap<String, Vec<usize>>,
     longest: usize,
     others: Vec<usize>,
@@ -157,15 +157,12 @@ impl Router {
 
 impl Table {
     fn add(&mut self, route: &Route) {
-        match &route.matcher.path {
-            Path::Exact([_, folded]) | Path::Prefix([_, folded]) => {
-                self.longest = self.longest.max(folded.len());
-                self.by_path
-                    .entry(folded.trim_end_matches('/').into())
-                    .or_default()
-                    .push(route.position);
+        match route.matcher.index_key() {
+            Some(key) => {
+                self.longest = self.longest.max(key.len());
+                self.by_path.entry(key).or_default().push(route.position);
             }
-            Path::Any | Path::Regex(_) => self.others.push(route.position),
+            None => self.others.push(route.position),
         }
     }
 }

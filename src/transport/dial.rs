@@ -112,7 +112,8 @@ impl Dialer {
             .allow_obsolete_multiline_headers_in_responses(true);
         builder
             .title_case_headers(self.config.settings.title_case_headers)
-            .max_buf_size(MAX_RESPONSE_HEAD);
+            .max_buf_size(MAX_RESPONSE_HEAD)
+            .writev(false);
         let (sender, connection) = builder.handshake(TokioIo::new(socket)).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(Sender::Http1(sender))

@@ -227,6 +227,8 @@ async fn connection<H: Handler>(
             .max_header_size(*limits.header_size)
             .max_buf_size(*limits.header_size + (64 << 10))
             .header_read_timeout(None);
+        // Copying a small message into one buffer costs less than the kernel's vectored path.
+        builder.writev(false);
         let connection = builder.serve_connection(TokioIo::new(stream), service).with_upgrades();
         supervise(
             Box::pin(connection),

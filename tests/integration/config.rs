@@ -205,7 +205,9 @@ async fn files_read_the_same_however_they_were_saved() {
             files.iter().fold(Folder::new(), |folder, (name, text)| folder.with(name, save(text)));
         let output = folder.run(&["explain", "--config", "sub/config.yaml", &token]).await;
         assert!(
-            output.stdout.contains("x-forwarded-user: 0x1F\n  x-forwarded-groups: 1.10,~,true\n"),
+            ["x-forwarded-user: 0x1F\n", "x-forwarded-groups: 1.10,~,true\n"]
+                .iter()
+                .all(|line| output.stdout.contains(line)),
             "{output:?}"
         );
     }

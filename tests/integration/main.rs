@@ -11,6 +11,7 @@ mod keys;
 mod lifecycle;
 mod limits;
 mod presets;
+mod properties;
 mod protocols;
 mod public_data;
 mod reload;

@@ -10,6 +10,8 @@ async fn the_first_matching_route_decides() {
   - {path: /health, methods: GET, auth: none}
   - {path_prefix: /feed/, auth: optional}
   - {path_regex: '/files/[0-9]+', auth: none}
+  - {path_regex: '^/A/b/$|^/x/y$', auth: none}
+  - {path_regex: '^/Up/[a-z]', auth: none}
   - {path: /café, auth: none}
   - {host: '*.open.test', auth: none}
   - {host: [Internal.test], auth: deny}",
@@ -22,6 +24,8 @@ async fn the_first_matching_route_decides() {
         get("/feed"),
         get("/feed/a"),
         get("/files/12"),
+        get("/x/y"),
+        get("/Up/a/b"),
         get("/caf%C3%A9"),
         get("/").header("host", "a.b.OPEN.test.:80"),
     ] {

@@ -1,0 +1,106 @@
+//! What must hold for any input to our parsers. The seeded tests and the fuzz targets share these.
+
+use std::sync::{Arc, LazyLock};
+use std::time::Duration;
+
+use claimgate::config::Algorithm;
+use claimgate::jose::{self, Key, SigningKey, Token, jwks, key_file};
+use claimgate::{encoding, path};
+use serde_json::{Value, json};
+
+pub struct Sample {
+    pub key_set: String,
+    pub keys: Vec<Arc<Key>>,
+    pub tokens: Vec<String>,
+}
+
+pub static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
+    let signers = [Algorithm::RS256, Algorithm::ES256, Algorithm::EdDSA].map(|algorithm| {
+        SigningKey::parse(&SigningKey::generate(algorithm).unwrap(), None).unwrap()
+    });
+    let key_set = json!({"keys": signers.each_ref().map(SigningKey::jwk)}).to_string();
+    let keys =
+        jwks::parse(key_set.as_bytes(), 10).unwrap().keys.into_iter().map(Arc::new).collect();
+    let tokens = signers
+        .iter()
+        .map(|signer| {
+            signer.sign(&json!({}), &json!({"iss": "i", "sub": "s", "exp": 4e9})).unwrap()
+        })
+        .collect();
+    Sample { key_set, keys, tokens }
+});
+
+/// Only the very tokens that were signed verify. Gives whether this one did.
+pub fn token(bytes: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(bytes);
+    Token::without_signature(&text);
+    let Ok(token) = Token::parse(&text) else { return false };
+    let _ = token.claims.check_times(1e9, Duration::from_secs(30), &mut Default::default());
+    let verifies = token
+        .algorithm()
+        .parse()
+        .is_ok_and(|algorithm| jose::verify(&token, algorithm, &SAMPLE.keys, 1e9).is_ok());
+    assert_eq!(verifies, SAMPLE.tokens.iter().any(|signed| *signed == text), "{text}");
+    verifies
+}
+
+/// A key set or key file is refused or gives public keys, none of which accepts a made-up signature.
+pub fn key_set(bytes: &[u8]) {
+    let set = jwks::parse(bytes, 10).map(|set| set.keys).inspect(|keys| assert!(!keys.is_empty()));
+    for key in set
+        .into_iter()
+        .chain(key_file::Bundle::parse(bytes).and_then(|bundle| bundle.into_keys(None)))
+        .flatten()
+    {
+        for algorithm in key.algorithms() {
+            assert!(Algorithm::PUBLIC_KEY.contains(&algorithm));
+            let mut one = [0; 64];
+            one[0] = 1;
+            assert!(
+                [&[][..], &[0; 64], &one, &[0; 256]]
+                    .iter()
+                    .all(|signature| !key.verifies(algorithm, b"message", signature))
+            );
+        }
+    }
+}
+
+/// The shortcut for plain paths agrees with the full search, and the search leaves no reading out.
+pub fn path(bytes: &[u8]) {
+    let text = format!("/{}", String::from_utf8_lossy(bytes));
+    path::host_name(&text[1..]);
+    let Some(readings) = path::readings(&text) else { return };
+    if path::is_plain(&text) {
+        assert_eq!(readings, [text.as_str()]);
+    }
+    let decoded = percent_encoding::percent_decode_str(&text).decode_utf8_lossy();
+    assert!(readings.iter().any(|reading| *reading == decoded), "{text}");
+    assert!(readings.iter().all(|reading| reading.starts_with('/')), "{text}: {readings:?}");
+    assert!(
+        readings
+            .iter()
+            .any(|reading| !reading.contains("//")
+                && !reading.split('/').any(|segment| segment == "..")),
+        "{text}"
+    );
+}
+
+/// A header value is printable ASCII that no parser would trim, and decodes to what went in.
+pub fn header(bytes: &[u8]) {
+    let items: Vec<_> = bytes.split(|&byte| byte == 0xff).map(String::from_utf8_lossy).collect();
+    let decode =
+        |text: &str| percent_encoding::percent_decode_str(text).decode_utf8().unwrap().into_owned();
+    let [mut text, mut list, mut json] = [const { String::new() }; 3];
+    encoding::write_text(&mut text, &items[0]);
+    encoding::write_list(&mut list, items.iter());
+    encoding::write_json(&mut json, &json!(items));
+    for value in [&text, &json].into_iter().map(String::as_str).chain(list.split(',')) {
+        assert!(
+            value.bytes().all(|byte| (b' '..=b'~').contains(&byte)) && value.trim() == value,
+            "{value:?}"
+        );
+    }
+    assert_eq!(decode(&text), items[0]);
+    assert_eq!(list.split(',').map(decode).collect::<Vec<_>>(), items);
+    assert_eq!(serde_json::from_str::<Value>(&json).unwrap(), json!(items));
+}

@@ -1,0 +1,161 @@
+//! Seeded random input against our own parsers and the cache.
+
+mod invariants;
+
+use fastrand::Rng;
+
+use self::invariants::SAMPLE;
+use crate::support::*;
+
+const WORDS: &str = include_str!("../../../fuzz/words.dict");
+
+fn word(random: &mut Rng) -> Vec<u8> {
+    match random.u8(..4) {
+        0 => vec![random.u8(..)],
+        _ => random
+            .choice(WORDS.lines().collect::<Vec<_>>())
+            .unwrap()
+            .trim_matches('"')
+            .replace("\\x22", "\"")
+            .replace("\\\\", "\\")
+            .into(),
+    }
+}
+
+fn words(random: &mut Rng) -> Vec<u8> {
+    (0..random.usize(..10)).flat_map(|_| word(random)).collect()
+}
+
+fn mutate(random: &mut Rng, original: impl AsRef<[u8]>) -> Vec<u8> {
+    let mut bytes = original.as_ref().to_vec();
+    for _ in 0..random.usize(1..4) {
+        let start = random.usize(..=bytes.len());
+        let end = (start + random.usize(..3)).min(bytes.len());
+        bytes.splice(start..end, word(random).into_iter().take(random.usize(..9)));
+    }
+    bytes
+}
+
+#[test]
+fn no_altered_token_verifies() {
+    let mut random = Rng::with_seed(1);
+    for token in &SAMPLE.tokens {
+        assert!(invariants::token(token.as_bytes()));
+        for bit in 0..token.len() * 8 {
+            let mut flipped = token.clone().into_bytes();
+            flipped[bit / 8] ^= 1 << (bit % 8);
+            assert!(!invariants::token(&flipped));
+        }
+        for _ in 0..3000 {
+            invariants::token(&mutate(&mut random, token));
+            let mut parts: Vec<_> = token.split('.').map(String::from).collect();
+            let part = &mut parts[random.usize(..2)];
+            *part = base64url(mutate(
+                &mut random,
+                claimgate::jose::jwks::lenient_base64(part).unwrap(),
+            ));
+            invariants::token(parts.join(".").as_bytes());
+        }
+    }
+}
+
+#[test]
+fn damaged_key_sets_and_certificates_give_no_weak_key() {
+    let (mut random, certificate) = (Rng::with_seed(2), Ca::new().localhost().certificate);
+    for _ in 0..1500 {
+        invariants::key_set(&mutate(&mut random, &SAMPLE.key_set));
+        invariants::key_set(&mutate(&mut random, certificate.der()));
+    }
+}
+
+#[test]
+fn keys_that_would_accept_anyones_signature_are_skipped() {
+    let rsa = key(Algorithm::RS256).jwk();
+    let mut neutral_point = [0; 32];
+    neutral_point[0] = 1;
+    for jwk in [
+        merge(rsa, json!({"e": "AQ"})),
+        json!({"kty": "OKP", "crv": "Ed25519", "x": base64url(neutral_point)}),
+        json!({"kty": "OKP", "crv": "Ed25519", "x": base64url([0; 32])}),
+    ] {
+        assert!(claimgate::jose::jwks::parse(jwk.to_string().as_bytes(), 1).is_err(), "{jwk}");
+    }
+}
+
+#[test]
+fn the_readings_of_any_path_are_complete() {
+    let mut random = Rng::with_seed(3);
+    (0..10_000).for_each(|_| invariants::path(&words(&mut random)));
+}
+
+#[test]
+fn any_text_survives_a_header() {
+    let mut random = Rng::with_seed(4);
+    (0..10_000).for_each(|_| {
+        invariants::header(&[words(&mut random), vec![0xff], words(&mut random)].concat())
+    });
+}
+
+#[tokio::test]
+async fn the_cached_answer_always_equals_the_uncached_one() {
+    let issuer = Issuer::start().await;
+    let config = format!(
+        "defaults: {{issuer: '{}'}}
+providers:
+  a: {{audiences: a, token_from: [{{header: X-A}}, {{header: X-Both}}]}}
+  b: {{audiences: b, token_from: [{{header: X-Both}}], id_claims: [email, sub], require: {{groups: g}}}}
+routes:
+  - {{path: /scoped, providers: a, require: {{scopes: s}}}}
+  - {{path: /b, providers: b, auth: optional}}
+  - {{path: /both, providers: a, audiences: b}}
+  - {{providers: a}}
+",
+        issuer.url
+    );
+    let (cached, uncached) = (
+        Gate::start(&config).await,
+        Gate::start(&format!("{config}cache: {{max_tokens: 0}}")).await,
+    );
+    let mut random = Rng::with_seed(5);
+    let options = [
+        json!({"aud": "a"}),
+        json!({"aud": ["a", "b"]}),
+        json!({"scope": "s"}),
+        json!({"groups": "g"}),
+        json!({"email": "e"}),
+        json!({"sub": "bob"}),
+    ];
+    let token = |random: &mut Rng| {
+        issuer.token(
+            options.iter().filter(|_| random.bool()).cloned().fold(json!({"aud": "b"}), merge),
+        )
+    };
+    let tokens: Vec<_> = (0..30).map(|_| token(&mut random)).collect();
+    let mut statuses = std::collections::BTreeSet::new();
+    for _ in 0..1000 {
+        let mut token = random.choice(&tokens).unwrap().clone();
+        if random.u8(..8) == 0 {
+            token.remove(random.usize(..token.len()));
+        }
+        let call = get(random.choice(["/", "/scoped", "/b", "/both"]).unwrap())
+            .header(random.choice(["x-a", "x-both"]).unwrap(), token);
+        let (first, second) = (cached.send(call.clone()).await, uncached.send(call.clone()).await);
+        assert_eq!(first.status, second.status, "{call:?}");
+        if first.status == 200 {
+            let [first, second] = [&cached, &uncached]
+                .map(|gate| gate.api.last().headers)
+                .map(|mut headers| headers.remove("x-request-id").map(|_| headers));
+            assert_eq!(first, second);
+        } else {
+            assert_eq!(
+                cached.log_of(&first).await["reason"],
+                uncached.log_of(&second).await["reason"]
+            );
+        }
+        statuses.insert(first.status);
+    }
+    assert!(
+        statuses == [200, 401, 403].into()
+            && cached.metric("token_cache_total", &["hit"]).await > 300.0
+    );
+}
