@@ -9,7 +9,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 
-use crate::config::Limits;
+use crate::config::{KeySource, Limits};
 use crate::gate::Gate;
 use crate::jose::{self, Time};
 use crate::provider::Provider;
@@ -44,7 +44,9 @@ impl Readiness {
     pub fn check(&self, gate: &Gate) -> bool {
         let can_verify = |provider: &Arc<Provider>| {
             let held = provider.keyring.held();
-            held.fetched_at.is_some() || !held.keys().is_empty() || provider.client_cas.is_some()
+            held.fetched_at.is_some()
+                || !held.keys().is_empty()
+                || provider.config.keys == KeySource::None
         };
         let providers = gate.providers();
         let now = providers.iter().all(|provider| provider.keyring.was_tried())

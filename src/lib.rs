@@ -4,13 +4,16 @@ mod admin;
 mod app;
 pub mod cli;
 pub mod config;
+mod endpoint;
 mod gate;
 mod identity;
 pub mod jose;
+mod login;
 mod policy;
 mod provider;
 mod proxy;
 mod reason;
+mod store;
 mod telemetry;
 mod transport;
 

@@ -13,8 +13,6 @@ macro_rules! reasons {
         pub enum Reason { $($variant,)* }
 
         impl Reason {
-            pub const ALL: &[Self] = &[$(Self::$variant,)*];
-
             pub fn name(self) -> &'static str {
                 match self { $(Self::$variant => $name,)* }
             }
@@ -46,12 +44,15 @@ reasons! {
     WrongAudience "wrong_audience" UNAUTHORIZED "ask the issuer for a token meant for this API, or correct `audiences`",
     NoIdentity "no_identity" UNAUTHORIZED "list a claim that this token has in `id_claims`",
     ProviderNotAllowed "provider_not_allowed" UNAUTHORIZED "use a provider that the route lists in `providers`",
+    Replayed "replayed" UNAUTHORIZED "sign a new token, with a new `jti`, for each request",
     UnknownUser "unknown_user" FORBIDDEN "add the principal to a user's `identities` in the users file",
     UserDisabled "user_disabled" FORBIDDEN "enable the user, if they should have access",
+    EnrollmentPending "enrollment_pending" FORBIDDEN "run `claimgate users approve`",
     InsufficientScope "insufficient_scope" FORBIDDEN "ask the issuer for the missing scopes",
     RequirementFailed "requirement_failed" FORBIDDEN "grant the caller what the rule asks for, or change `require`",
     RouteDenied "route_denied" FORBIDDEN "the route has `auth: deny`",
     KeysUnavailable "keys_unavailable" SERVICE_UNAVAILABLE "run `claimgate check --online` to see why the keys cannot be fetched",
+    StoreUnavailable "store_unavailable" SERVICE_UNAVAILABLE "check the store that `store` names",
 }
 
 /// A [`Reason`] with what the operator needs to act on it. Callers never see the details.

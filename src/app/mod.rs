@@ -16,6 +16,7 @@ use crate::config::{Config, HttpUrl, Input, Limits, Report, Span};
 use crate::gate::Gate;
 use crate::provider::Http;
 use crate::proxy::{Proxy, Service};
+use crate::store;
 use crate::telemetry::Metrics;
 use crate::telemetry::log::Logger;
 use crate::telemetry::trace::{self, Tracer};
@@ -58,9 +59,20 @@ impl Prepared {
     }
 
     /// Starts the background work that requests rely on.
-    fn activate(&self) {
+    async fn activate(&self) -> Result<(), String> {
         self.report.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
-        self.proxy.gate.providers().iter().for_each(|provider| provider.keyring.start());
+        let gate = &self.proxy.gate;
+        gate.providers().iter().for_each(|provider| provider.keyring.start());
+        if let Some(store) = &gate.authenticator.store {
+            match store.create().await {
+                Ok(()) => {}
+                Err(error @ store::Error::Unavailable(_)) => {
+                    tracing::warn!(%error, "what needs the store gets 503 until it answers")
+                }
+                Err(error @ store::Error::Unusable(_)) => return Err(error.to_string()),
+            }
+        }
+        Ok(())
     }
 }
 
@@ -88,7 +100,7 @@ impl App {
         let tracer = tracer()
             .inspect_err(|error| tracing::error!(error, "traces are off"))
             .unwrap_or_default();
-        prepared.activate();
+        prepared.activate().await?;
 
         let Prepared { proxy, report, input, metrics } = prepared;
         let current = Arc::new(ArcSwap::from_pointee(proxy));
@@ -139,7 +151,11 @@ impl App {
         self.readiness.stopping.store(true, Relaxed);
         tracing::info!(delay = ?*timing.delay, grace = ?*timing.grace, "shutting down");
         tokio::time::sleep(*timing.delay).await;
+        let deadline = tokio::time::Instant::now() + *timing.grace;
         let cut_off = self.drain.run(*timing.grace).await;
+        let background = self.current.load().gate.authenticator.background.clone();
+        background.close();
+        let _ = tokio::time::timeout_at(deadline, background.wait()).await;
         if let Some(tracer) = self.tracer {
             let _ = tokio::task::spawn_blocking(move || tracer.flush()).await;
         }

@@ -82,7 +82,7 @@ impl Reloader {
         let outcome = match built {
             Ok(Ok(mut prepared)) => {
                 self.files = std::mem::take(&mut prepared.report.files);
-                self.install(prepared, &old)
+                self.install(prepared, &old).await
             }
             Ok(Err(report)) => {
                 self.files = report.files;
@@ -105,7 +105,7 @@ impl Reloader {
         spawn_blocking(move || drop(old));
     }
 
-    fn install(&self, prepared: Prepared, old: &Proxy) -> Result<(), String> {
+    async fn install(&self, prepared: Prepared, old: &Proxy) -> Result<(), String> {
         let (before, after) = (&self.at_start, &prepared.proxy.settings);
         if old.tls.is_some() != prepared.proxy.tls.is_some() {
             return Err("turning `tls` on or off needs a restart".into());
@@ -113,6 +113,7 @@ impl Reloader {
         let fixed = [
             ("listen", before.listen != after.listen),
             ("admin.listen", before.admin != after.admin),
+            ("store", before.store != after.store && old.gate.authenticator.store.is_some()),
             ("workers", before.workers != after.workers),
             ("limits.connections", before.limits.connections != after.limits.connections),
         ];
@@ -124,7 +125,7 @@ impl Reloader {
                 "these settings need a restart, and keep their old values until then"
             );
         }
-        prepared.activate();
+        prepared.activate().await?;
         self.current.store(Arc::new(prepared.proxy));
         Ok(())
     }

@@ -14,6 +14,7 @@ mod healthcheck;
 mod keygen;
 mod serve;
 mod sign;
+mod users;
 
 use std::io::Read;
 use std::path::PathBuf;
@@ -51,6 +52,8 @@ enum Command {
     Keygen(keygen::Keygen),
     /// Sign a JWT
     Sign(sign::Sign),
+    /// List users, and decide on those who enrolled or applied
+    Users(users::Users),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
 }
@@ -74,6 +77,7 @@ pub fn run() -> ExitCode {
         Command::Healthcheck(command) => command.run(),
         Command::Keygen(command) => command.run(),
         Command::Sign(command) => command.run(),
+        Command::Users(command) => command.run(),
         Command::Schema => {
             say!("{:#}", config::schema());
             Ok(true)

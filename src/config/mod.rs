@@ -18,6 +18,8 @@ macro_rules! section {
     (@default $default:expr) => { $default };
 }
 
+mod check;
+mod client;
 mod de;
 mod expand;
 mod headers;
@@ -39,6 +41,7 @@ use std::path::PathBuf;
 
 use indexmap::IndexMap;
 
+pub use self::client::{AssertionAudience, AuthMethod, ClientConfig, ClientSettings, Thumbprint};
 pub use self::de::suggest;
 pub use self::headers::{Field, Format, IdentityHeader, Source, is_default_header, same_header};
 pub use self::issuers::{Issuers, PERSONAL_ACCOUNTS, Tenants};
@@ -47,10 +50,14 @@ pub use self::report::{Report, Stamp};
 pub use self::resolve::{Discovery, KeyRefresh, KeySource, ProviderConfig, TokenPlace};
 pub use self::route::{Auth, RequireSettings, RouteSettings};
 pub use self::schema::schema;
-pub use self::settings::{AccessLog, Cache, Convention, Cors, Limits, Log, Settings, Tls};
+pub use self::settings::{
+    AccessLog, Cache, Convention, Cors, Limits, Log, SessionSettings, Settings, StoreSettings, Tls,
+};
 pub use self::upstream::{Endpoint, Protocol, Upstream};
 pub use self::users::User;
-pub use self::values::{Address, Algorithm, ClaimRef, HttpUrl, Span, is_exposed, is_loopback};
+pub use self::values::{
+    Address, Algorithm, ClaimRef, HttpUrl, Secret, Span, is_exposed, is_loopback,
+};
 use self::yaml::Node;
 
 /// Where the configuration comes from.
@@ -77,6 +84,20 @@ impl Config {
         let mut report = Report::new(input.file.as_deref());
         let config = Self::read(input, &mut report);
         (config, report)
+    }
+
+    pub fn signs_browsers_in(&self) -> bool {
+        self.settings.routes.iter().any(|route| route.login)
+    }
+
+    pub fn enrolls_users(&self) -> bool {
+        self.providers.iter().any(|provider| provider.unknown_users.enrolls())
+    }
+
+    pub fn needs_store(&self) -> bool {
+        self.signs_browsers_in()
+            || self.enrolls_users()
+            || self.providers.iter().any(|provider| provider.single_use)
     }
 
     /// The readable settings, with no checks.
@@ -111,7 +132,7 @@ impl Config {
 
     fn read(input: &Input, report: &mut Report) -> Option<Self> {
         let settings = Self::read_settings(input, report)?;
-        check(&settings, report);
+        check::top_level(&settings, report);
 
         let providers = settings.providers.iter();
         let providers: Vec<_> = providers
@@ -136,50 +157,5 @@ impl Config {
             users,
             settings,
         })
-    }
-}
-
-fn check(settings: &Settings, report: &mut Report) {
-    if settings.upstream.is_none()
-        && settings.forward_auth.is_none()
-        && settings.routes.iter().all(|route| route.upstream.is_none())
-    {
-        report.fault("upstream", "is required: the app's URL, such as http://127.0.0.1:3000");
-    }
-    if settings.forward_auth.is_some() && settings.trusted_proxies.is_empty() {
-        report.fault(
-            "trusted_proxies",
-            "`forward_auth` answers only these addresses; list the proxy in front",
-        );
-    }
-    if settings.listen == settings.admin.listen && settings.listen.port() != 0 {
-        report.fault("admin.listen", "must differ from `listen`");
-    }
-    let limits = &settings.limits;
-    for (place, value, range) in [
-        ("workers", settings.workers.unwrap_or(1), 1..=1024),
-        ("limits.header_size", *limits.header_size, 8192..=512 << 10),
-        ("limits.connections", limits.connections, 1..=10_000_000),
-        ("limits.provider_keys", limits.provider_keys, 1..=100_000),
-    ] {
-        if !range.contains(&value) {
-            report.fault(
-                place,
-                format!("expected {} to {}, found {value}", range.start(), range.end()),
-            );
-        }
-    }
-    let spans = [
-        ("header_timeout", limits.header_timeout),
-        ("idle_timeout", limits.idle_timeout),
-        ("body_timeout", limits.body_timeout),
-        ("provider_timeout", limits.provider_timeout),
-    ];
-    nonzero(&spans, "limits", report);
-}
-
-fn nonzero(spans: &[(&str, Span)], place: &str, report: &mut Report) {
-    for (name, _) in spans.iter().filter(|(_, span)| span.is_zero()) {
-        report.fault(&format!("{place}.{name}"), "must be longer than 0s");
     }
 }

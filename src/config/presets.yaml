@@ -12,6 +12,11 @@ entra:
     jwks_url: ${root_url}/${tenant}/discovery/v2.0/keys
     id_claims: [oid]
     groups_claims: [groups, roles]
+    authorization_url: ${root_url}/${tenant}/oauth2/v2.0/authorize
+    token_url: ${root_url}/${tenant}/oauth2/v2.0/token
+    end_session_url: ${root_url}/${tenant}/oauth2/v2.0/logout
+    client: {algorithm: PS256, thumbprint: "x5t#S256"}
+    login: {scopes: [profile, email, offline_access]}
 
 adfs:
   settings:
@@ -20,6 +25,7 @@ adfs:
     issuer: ["${root_url}", "http://${host}/adfs/services/trust"]
     jwks_url: ${root_url}/discovery/keys
     id_claims: [upn, unique_name, appid]
+    client: {thumbprint: x5t}
 
 keycloak:
   settings:
@@ -36,6 +42,7 @@ google:
     label: Google
     issuer: [https://accounts.google.com, accounts.google.com]
     jwks_url: https://www.googleapis.com/oauth2/v3/certs
+    login: {params: {access_type: offline}}
 
 okta:
   settings:
@@ -43,6 +50,8 @@ okta:
     root_url: https://${host}/oauth2
     issuer: ${root_url}/${tenant}
     id_claims: [uid, cid]
+    # An ID token has the user's id in `sub`, and may lack the groups.
+    login: {scopes: [profile, email, offline_access], userinfo: true, id_claims: [sub]}
 
 auth0:
   settings:
@@ -50,6 +59,8 @@ auth0:
     root_url: https://${host}
     issuer: ${root_url}/
     groups_claims: [permissions]
+    client: {assertion_audience: issuer}
+    login: {scopes: [profile, email, offline_access]}
 
 cognito:
   settings:
@@ -60,6 +71,7 @@ cognito:
     audience_claim: client_id
     groups_claims: ["cognito:groups"]
     access_token_claims: {token_use: access}
+    login: {logout_parameter: logout_uri}
 
 kubernetes:
   settings:

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use schemars::JsonSchema;
 use serde::Deserialize;
 
+use super::client::{ClientSettings, LoginSettings};
 use super::route::{ClaimRules, RequireSettings};
 use super::values::{Algorithm, ClaimRef, Header, Secret, Span};
 
@@ -63,6 +64,15 @@ section! {
         require: RequireSettings,
         /// What happens to a caller who is not a known user.
         unknown_users: Option<UnknownUsers>,
+        /// Accept each token's `jti` once.
+        single_use: Option<bool>,
+        client: ClientSettings,
+        login: LoginSettings,
+        /// This and the next three replace what discovery says.
+        authorization_url: Option<String>,
+        token_url: Option<String>,
+        userinfo_url: Option<String>,
+        end_session_url: Option<String>,
     }
 
     KeyRefreshSettings {
@@ -88,6 +98,16 @@ section! {
 pub enum UnknownUsers {
     Allow,
     Reject,
+    /// A first-time caller becomes a user.
+    Enroll,
+    /// A first-time caller asks for access, and waits for an operator.
+    Apply,
+}
+
+impl UnknownUsers {
+    pub fn enrolls(self) -> bool {
+        matches!(self, Self::Enroll | Self::Apply)
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -110,7 +130,7 @@ impl ProviderSettings {
         sources.into_iter().filter_map(|(name, set)| set.then_some(name)).collect()
     }
 
-    /// These settings, with the gaps filled from `lower`. The key source moves as one setting.
+    /// These settings, with the gaps filled from `lower`. A key source or a client's credential moves whole.
     pub(super) fn over(mut self, lower: &Self) -> Self {
         macro_rules! inherit {
             ($($($field:ident).+),*) => {
@@ -150,6 +170,32 @@ impl ProviderSettings {
             access_token_claims,
             unknown_users
         );
+        if self.client.credentials() == 0 {
+            inherit!(
+                client.secret,
+                client.key_file,
+                client.cert_file,
+                client.pkcs12_file,
+                client.pkcs12
+            );
+        }
+        inherit!(
+            client.id,
+            client.auth_method,
+            client.pkcs12_password,
+            client.algorithm,
+            client.key_id
+        );
+        inherit!(client.thumbprint, client.assertion_audience, single_use);
+        inherit!(
+            login.enabled,
+            login.scopes,
+            login.userinfo,
+            login.id_claims,
+            login.logout_parameter,
+            login.params
+        );
+        inherit!(authorization_url, token_url, userinfo_url, end_session_url);
         inherit!(require.scopes, require.groups, require.expr);
         for (claim, values) in &lower.require.claims {
             self.require.claims.entry(claim.clone()).or_insert_with(|| values.clone());

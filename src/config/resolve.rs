@@ -9,6 +9,7 @@ use http::HeaderName;
 use http::header::AUTHORIZATION;
 use url::Url;
 
+use super::client::{ClientConfig, LoginSettings};
 use super::issuers::{Issuers, Tenants};
 use super::preset::{self, Preset};
 use super::provider::{CertificateName, ProviderSettings, TokenFrom, UnknownUsers};
@@ -42,6 +43,8 @@ pub struct ProviderConfig {
     pub access_token_claims: ClaimRules,
     pub require: RequireSettings,
     pub unknown_users: UnknownUsers,
+    pub single_use: bool,
+    pub client: Option<ClientConfig>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -54,7 +57,7 @@ pub enum KeySource {
         roots: Option<PathBuf>,
     },
     Secret(Secret),
-    /// The provider knows callers by their client certificates only.
+    /// The provider verifies no tokens: it is for client certificates or outbound calls.
     None,
 }
 
@@ -102,17 +105,20 @@ impl ProviderConfig {
         let settings = preset.apply(written);
         let mut step = Resolver { settings: &settings, place, report };
 
-        let certificates_only = settings.issuer.is_none()
-            && settings.client_ca_file.is_some()
-            && settings.key_sources().is_empty();
-        let audiences = if certificates_only { None } else { step.audiences() };
+        let tokenless = settings.issuer.is_none()
+            && settings.key_sources().is_empty()
+            && (settings.client_ca_file.is_some() || settings.token_url.is_some());
+        // A provider that is only for sign-in or outbound calls accepts no bearer tokens.
+        let takes_none =
+            tokenless || (settings.audiences.is_none() && settings.client.id.is_some());
+        let audiences = if takes_none { Some(Vec::new()) } else { step.audiences() };
         let issuers = step.report.check(place, Issuers::resolve(&settings, &preset))?;
-        if issuers.patterns.is_empty() && !certificates_only {
+        if issuers.patterns.is_empty() && !tokenless {
             step.fault("issuer", "is required: the `iss` value of the provider's tokens");
             return None;
         }
         let discovery = step.discovery(&issuers);
-        let keys = if certificates_only {
+        let keys = if tokenless {
             KeySource::None
         } else {
             step.key_source(&issuers, discovery.as_ref())?
@@ -128,7 +134,7 @@ impl ProviderConfig {
             refresh.every.unwrap_or(Span::secs(900)),
             refresh.min_interval.unwrap_or(Span::secs(10)),
         );
-        super::nonzero(
+        super::check::nonzero(
             &[("key_refresh.every", every), ("key_refresh.min_interval", min_interval)],
             place,
             step.report,
@@ -137,6 +143,8 @@ impl ProviderConfig {
             if all.users.file.is_some() { UnknownUsers::Reject } else { UnknownUsers::Allow };
         Some(Self {
             name: name.into(),
+            single_use: settings.single_use.unwrap_or(false),
+            client: step.client(discovery.is_some(), !tokenless),
             algorithms: step.algorithms(&keys),
             token_from: step.token_from(),
             id_claims: step
@@ -169,6 +177,11 @@ impl ProviderConfig {
             require: settings.require,
             unknown_users: settings.unknown_users.unwrap_or(unknown_users),
         })
+    }
+
+    /// `None` unless browsers can sign in with this provider.
+    pub fn login(&self) -> Option<&LoginSettings> {
+        self.client.as_ref()?.login.as_ref()
     }
 
     /// The path of one of this provider's settings, for messages.
@@ -304,10 +317,10 @@ impl Resolver<'_> {
         let narrowed =
             require.expr.iter().any(|expr| preset.demands.iter().any(|claim| expr.contains(claim)))
                 || require.claims.keys().any(|claim| preset.demands.contains(claim));
-        let only_known_users = self
-            .settings
-            .unknown_users
-            .map_or(all.users.file.is_some(), |policy| policy == UnknownUsers::Reject);
+        let only_known_users =
+            self.settings.unknown_users.map_or(all.users.file.is_some(), |policy| {
+                matches!(policy, UnknownUsers::Reject | UnknownUsers::Apply)
+            });
         if let Some(claim) = preset.demands.first().filter(|_| !narrowed && !only_known_users) {
             let choices = preset.demands.join(", ");
             self.fault("require", format!("anyone can get a token from this issuer; add `require: {{claims: {{{claim}: …}}}}` (one of {choices}), or a users file"));

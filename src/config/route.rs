@@ -29,6 +29,8 @@ section! {
         /// A token needs one of these as well as one of its provider's.
         audiences: Vec<String>,
         require: RequireSettings,
+        /// Send browsers to sign in.
+        login: bool,
         /// With false, a refusal is logged and counted, and the request goes on with no identity.
         enforce: bool = true,
         upstream: Option<TextOr<UpstreamSettings>>,

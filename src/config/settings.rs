@@ -11,7 +11,7 @@ use super::headers::HeaderSettings;
 use super::provider::ProviderSettings;
 use super::route::RouteSettings;
 use super::upstream::UpstreamSettings;
-use super::values::{Address, Cidr, Header, Name, Origin, Size, Span, TextOr};
+use super::values::{Address, Cidr, Header, Name, Origin, Secret, Size, Span, TextOr};
 
 section! {
     /// The configuration of claimgate.
@@ -43,6 +43,30 @@ section! {
         forward_token: bool,
         /// The first match wins. With no match, a valid token from any provider is required.
         routes: Vec<RouteSettings>,
+        /// The scheme and host at which callers reach claimgate.
+        public_url: Option<Origin>,
+        session: SessionSettings,
+        store: StoreSettings,
+    }
+
+    /// Browser sessions.
+    SessionSettings {
+        /// A session ends when it has not been used for this long.
+        idle_timeout: Span = Span::secs(8 * 3600),
+        /// A session ends this long after its sign-in, used or not.
+        lifetime: Span = Span::secs(7 * 86400),
+    }
+
+    /// Where sessions and other records are kept. It is opened only by features that need it.
+    StoreSettings {
+        /// A SQLite file. The default is claimgate.db.
+        path: Option<PathBuf>,
+        /// A redis:// or rediss:// URL, for several replicas.
+        redis: Option<Secret>,
+        /// The CA of a rediss:// server.
+        ca_file: Option<PathBuf>,
+        /// 32 random bytes or more. Required with Redis; for SQLite one is generated.
+        encryption_key: Option<Secret>,
     }
 
     /// The listener for /metrics, /healthz and /readyz.
@@ -91,6 +115,8 @@ section! {
         idle_timeout: Span = Span::secs(620),
         /// How long a caller may pause in sending a body, or in reading one.
         body_timeout: Span = Span::secs(60),
+        /// A body sent to one of claimgate's own endpoints. Forwarded bodies have no limit.
+        body_size: Size = Size(64 << 10),
         connections: usize = 20_000,
         provider_response_size: Size = Size(1 << 20),
         provider_keys: usize = 1000,

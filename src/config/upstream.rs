@@ -100,7 +100,7 @@ impl Upstream {
         {
             report.fault(place, "`ca_file` and `cert_file` need an https:// URL");
         }
-        super::nonzero(
+        super::check::nonzero(
             &[("timeout", settings.timeout), ("connect_timeout", settings.connect_timeout)],
             place,
             report,

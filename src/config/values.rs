@@ -208,7 +208,11 @@ scalar!(
     #[derive(Debug)] ClaimRef(String), |text| Ok(text.into())
 );
 
-scalar!(Secret(String), |text| Ok(text.into()));
+scalar!(
+    #[derive(serde::Serialize)]
+    Secret(String),
+    |text| Ok(text.into())
+);
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -143,3 +143,7 @@ pub fn without_parameter(query: &str, name: &str) -> Option<String> {
         .any(|pair| is_it(&pair))
         .then(|| query.split('&').filter(|pair| !is_it(pair)).collect::<Vec<_>>().join("&"))
 }
+
+pub fn with_query(path: &str, query: &str) -> String {
+    if query.is_empty() { path.into() } else { format!("{path}?{query}") }
+}

@@ -1,22 +1,28 @@
 //! The decision: route, credential, principal, requirements. It knows no sockets.
 
 pub mod credential;
+mod session;
 
 use std::sync::Arc;
 
 use http::header::{ACCESS_CONTROL_REQUEST_METHOD, ORIGIN};
 use http::{HeaderMap, HeaderValue, Method};
 
+pub use self::session::Site;
 use crate::config::{Auth, Config, Cors, Report};
-use crate::identity::{Accepted, Authenticator, ClientCertificate, Principal};
+use crate::identity::{Accepted, Authenticator, ClientCertificate, Principal, Via};
+use crate::jose;
 use crate::policy::{self, Caller, Requirement, Route, Router};
 use crate::provider::Provider;
 use crate::reason::{Reason, Refusal, Trace, list};
+use crate::store::Store;
 use crate::telemetry::Metrics;
 
 pub struct Gate {
     pub router: Router,
-    pub authenticator: Authenticator,
+    pub authenticator: Arc<Authenticator>,
+    /// Set when browsers sign in.
+    pub site: Option<Site>,
     pub cors: Cors,
     /// Each provider's own `require`, by position.
     provider_rules: Vec<Requirement>,
@@ -72,6 +78,12 @@ impl Gate {
             ))
         });
         let providers = providers.collect();
+        let previous = previous.map(|gate| &*gate.authenticator);
+        let kept = previous.and_then(|previous| previous.store.clone());
+        let store = config
+            .needs_store()
+            .then(|| kept.or_else(|| Store::new(&config.settings.store, metrics, report)))
+            .flatten();
         Self {
             provider_rules: config
                 .providers
@@ -82,7 +94,15 @@ impl Gate {
                 .collect(),
             router: Router::compile(config, report),
             cors: config.settings.cors.clone(),
-            authenticator: Authenticator::new(providers, config, metrics),
+            site: config
+                .settings
+                .public_url
+                .as_ref()
+                .filter(|_| config.signs_browsers_in())
+                .map(|url| Site::new(url)),
+            authenticator: Arc::new(Authenticator::new(
+                providers, config, store, metrics, previous,
+            )),
         }
     }
 
@@ -142,12 +162,15 @@ impl Gate {
             };
             return if route.auth == Auth::Optional { Ok(None) } else { Err(missing()) };
         };
-        self.authorize(route, &principal, request, trace)
-            .map_err(|refusal| refusal.at_provider(&principal.provider.config.name))?;
+        let named = |refusal: Refusal| refusal.at_provider(&principal.provider.config.name);
+        self.authorize(route, &principal, request, trace).map_err(named)?;
+        if principal.provider.config.single_use {
+            Box::pin(self.use_up(&principal, trace)).await.map_err(named)?;
+        }
         Ok(Some(principal))
     }
 
-    /// A token comes before a certificate, and a bad one never falls back to it.
+    /// A token comes before a session, and that before a certificate. A bad token never falls back.
     async fn authenticate(
         &self,
         route: &Route,
@@ -155,19 +178,26 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Option<Arc<Principal>>, Refusal> {
         let set = &route.providers;
+        let vetting = &|principal: &Principal| self.vet(principal, request, &mut Trace::off());
         if let Some(found) = credential::find(&set.places, request.target.headers, request.query)? {
             let accepted = Accepted {
                 providers: &set.positions,
                 place: set.places.get(found.place),
                 context: (set.id, found.place as u32),
             };
-            return self.authenticator.token(&found.token, accepted, trace).await.map(Some);
+            return self
+                .authenticator
+                .token(&found.token, accepted, vetting, trace)
+                .await
+                .map(Some);
         }
+        if let Some(principal) = self.session(route, request, vetting, trace).await? {
+            return Ok(Some(principal));
+        }
+        let Some(certificate) = request.certificate else { return Ok(None) };
         let accepted =
             Accepted { providers: &set.positions, place: None, context: (set.id, u32::MAX) };
-        request.certificate.map_or(Ok(None), |certificate| {
-            self.authenticator.certificate(certificate, accepted, trace)
-        })
+        self.authenticator.certificate(certificate, accepted, vetting, trace).await
     }
 
     /// Runs on every request, whether or not the principal came from the cache.
@@ -178,22 +208,48 @@ impl Gate {
         request: &Request<'_>,
         trace: &mut Trace,
     ) -> Result<(), Refusal> {
-        if principal.is_bound {
-            ClientCertificate::check_binding(request.certificate, &principal.claims)?;
-        }
-        if !route.audiences.is_empty() {
+        // A session has no API audience. `login` on the route says that it is meant for sessions.
+        let is_meant_for_it = route.login && principal.via == Via::Session;
+        if !route.audiences.is_empty() && !is_meant_for_it {
             principal.claims.check_audience(
                 &principal.provider.config.audience_claim,
                 &route.audiences,
                 trace,
             )?;
         }
+        self.vet(principal, request, trace)?;
+        route.require.check(caller(principal), request.target, trace)
+    }
+
+    /// What the caller's provider asks for, wherever the credential is shown.
+    fn vet(
+        &self,
+        principal: &Principal,
+        request: &Request<'_>,
+        trace: &mut Trace,
+    ) -> Result<(), Refusal> {
+        if principal.is_bound {
+            ClientCertificate::check_binding(request.certificate, &principal.claims)?;
+        }
         self.provider_rules[principal.provider_position].check(
             caller(principal),
             request.target,
             trace,
-        )?;
-        route.require.check(caller(principal), request.target, trace)
+        )
+    }
+
+    /// Comes last, so that a request that is refused anyway does not spend its token.
+    async fn use_up(&self, principal: &Principal, trace: &mut Trace) -> Result<(), Refusal> {
+        let (position, claims) = (principal.provider_position, &principal.claims);
+        match principal.via {
+            Via::Token if trace.is_on() => self.authenticator.check_unspent(position, claims).await,
+            Via::Token => {
+                let until = claims.time("exp")?.unwrap_or_else(jose::now)
+                    + principal.provider.config.clock_skew.as_secs_f64();
+                self.authenticator.spend(position, claims, until).await
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The request's `Origin`, if `cors.origins` lists it.

@@ -55,6 +55,10 @@ impl Cache {
         live.map(|entry| entry.principal)
     }
 
+    pub fn remove(&self, slot: &Slot) {
+        self.entries.iter().for_each(|entries| entries.invalidate(slot));
+    }
+
     pub fn insert(&self, slot: Option<Slot>, entry: Entry) -> Arc<Principal> {
         let principal = entry.principal.clone();
         if let Some((entries, slot)) = self.entries.as_ref().zip(slot) {

@@ -1,50 +1,251 @@
-//! Local users, found by principal in constant time.
+//! Local users: those in the users file and those who enrolled, as one directory.
 
-use std::collections::HashMap;
+use std::borrow::Cow;
+use std::collections::{HashMap, HashSet};
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
 
 use indexmap::IndexMap;
+use serde::{Deserialize, Serialize};
 
 use crate::config::{UnknownUsers, User};
-use crate::reason::{Reason, Refusal, Trace};
+use crate::jose::{self, Time};
+use crate::reason::{Reason, Refusal, Trace, clip};
+use crate::store::{self, If, Record, Store};
+
+/// How long a request for access waits for an answer before it is forgotten.
+const PENDING_FOR: Duration = Duration::from_secs(30 * 86400);
 
 pub struct Directory {
-    users: IndexMap<String, User>,
+    pub users: IndexMap<String, User>,
     by_principal: HashMap<String, usize>,
+    /// Many apps ignore the case of a user name.
+    lower_case_names: OnceLock<HashSet<String>>,
+    store: Option<Arc<Store>>,
+}
+
+pub enum Standing<'a> {
+    Listed(&'a str, &'a User),
+    Enrolled(String),
+    /// Passes without being a user.
+    Guest,
+    /// May enroll or apply.
+    Newcomer,
+}
+
+/// Kept by principal.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Enrollment {
+    pub principal: String,
+    /// The principal itself, unless an operator chose a name. Nothing that a caller can pick is used.
+    pub user: String,
+    pub status: Status,
+    pub name: Option<String>,
+    pub email: Option<String>,
+    pub note: String,
+    pub since: Time,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Status {
+    Pending,
+    Approved,
+    Denied,
+    Disabled,
+}
+
+/// The principal that owns a chosen user name. Kept by the name in lower case, for good.
+#[derive(Serialize, Deserialize)]
+struct NameOwner(String);
+
+impl Record for Enrollment {
+    const KIND: &str = "user";
+}
+
+impl Record for NameOwner {
+    const KIND: &str = "name";
+}
+
+impl Standing<'_> {
+    pub fn user_name(&self) -> Option<Cow<'_, str>> {
+        match self {
+            Self::Listed(name, _) => Some((*name).into()),
+            Self::Enrolled(name) => Some(name.into()),
+            Self::Guest | Self::Newcomer => None,
+        }
+    }
 }
 
 impl Directory {
-    pub fn new(users: IndexMap<String, User>) -> Self {
+    pub fn new(users: IndexMap<String, User>, store: Option<Arc<Store>>) -> Self {
         let identities = users.values().enumerate().flat_map(|(position, user)| {
             user.identities.iter().map(move |identity| (identity.clone(), position))
         });
-        Self { by_principal: identities.collect(), users }
+        Self { by_principal: identities.collect(), users, lower_case_names: OnceLock::new(), store }
     }
 
-    /// The user's name and record, or `None` for a caller who may pass without being one.
-    pub fn account(
+    /// The file has the last word, and needs no store.
+    pub(super) async fn standing(
         &self,
         principal: &str,
         unknown: UnknownUsers,
         trace: &mut Trace,
-    ) -> Result<Option<(&String, &User)>, Refusal> {
-        match self.by_principal.get(principal).and_then(|&position| self.users.get_index(position))
+    ) -> Result<Standing<'_>, Refusal> {
+        let standing = match (self.listed(principal), unknown) {
+            (Some((name, user)), _) => listed(name, user)?,
+            (None, UnknownUsers::Allow) => Standing::Guest,
+            (None, UnknownUsers::Reject) => return Err(unknown_user(principal)),
+            (None, UnknownUsers::Enroll | UnknownUsers::Apply) => {
+                match Box::pin(self.store()?.get::<Enrollment>(principal)).await? {
+                    Some((enrollment, _)) => self.enrolled(enrollment)?,
+                    None => Standing::Newcomer,
+                }
+            }
+        };
+        if let Some(name) = standing.user_name() {
+            trace.pass("user", || (format!("an enabled user with the identity {principal}"), name));
+        }
+        Ok(standing)
+    }
+
+    /// Records a newcomer. If two requests race, both get the standing that was written.
+    pub(super) async fn enroll(&self, enrollment: Enrollment) -> Result<Standing<'_>, Refusal> {
+        let (store, pending) = (self.store()?, enrollment.status == Status::Pending);
+        if store
+            .put(&enrollment.principal, If::Absent, &enrollment, pending.then_some(PENDING_FOR))
+            .await?
         {
-            Some((name, user)) if !user.enabled => {
-                Err(Refusal::new(Reason::UserDisabled, "user", "an enabled user", name))
-            }
-            Some((name, user)) => {
-                trace.pass("user", || {
-                    (format!("an enabled user with the identity {principal}"), name)
-                });
-                Ok(Some((name, user)))
-            }
-            None if unknown == UnknownUsers::Allow => Ok(None),
-            None => Err(Refusal::new(
-                Reason::UnknownUser,
+            tracing::info!(
+                principal = enrollment.principal,
+                "{}",
+                if pending { "access was requested" } else { "a user enrolled" }
+            );
+            return self.enrolled(enrollment);
+        }
+        self.enrolled(
+            store
+                .get(&enrollment.principal)
+                .await?
+                .ok_or_else(|| unknown_user(&enrollment.principal))?
+                .0,
+        )
+    }
+
+    fn enrolled(&self, enrollment: Enrollment) -> Result<Standing<'_>, Refusal> {
+        let Enrollment { principal, user, .. } = &enrollment;
+        match enrollment.status {
+            Status::Pending => Err(Refusal::new(
+                Reason::EnrollmentPending,
                 "user",
-                "a user with this identity",
+                "an approved request for access",
                 principal,
             )),
+            Status::Denied | Status::Disabled => {
+                Err(Refusal::new(Reason::UserDisabled, "user", "an enabled user", principal))
+            }
+            Status::Approved if self.file_has_name(user) => Err(unknown_user(principal)
+                .hint(format_args!("the users file has given the name `{user}` to someone else"))),
+            Status::Approved => Ok(Standing::Enrolled(enrollment.user)),
         }
     }
+
+    pub async fn enrollments(&self) -> Result<Vec<Enrollment>, store::Error> {
+        match &self.store {
+            Some(store) => store.list().await,
+            None => Ok(Vec::new()),
+        }
+    }
+
+    /// An operator's decision. `who` is a principal or a user name; `rename` gives a new user name.
+    pub async fn decide(
+        &self,
+        who: &str,
+        status: Status,
+        rename: Option<&str>,
+    ) -> Result<Enrollment, String> {
+        if let Some(name) = self.listed(who).or(self.users.get_key_value(who)).map(|(name, _)| name)
+        {
+            return Err(format!("{name} is in the users file; set `enabled` there"));
+        }
+        let store =
+            self.store().map_err(|_| "no provider has `unknown_users: enroll` or `apply`")?;
+        let failed = |error: store::Error| error.to_string();
+        let principal = self.owner_of(who).await.map_err(failed)?.unwrap_or(who.into());
+        let missing = || format!("{who} has not enrolled or applied; see `claimgate users list`");
+        store.get::<Enrollment>(&principal).await.map_err(failed)?.ok_or_else(missing)?;
+        if let Some(name) = rename {
+            if name.trim().is_empty() || name.contains(':') {
+                return Err("a user name must not be empty or hold `:`".into());
+            }
+            let claimed = !self.file_has_name(name)
+                && store
+                    .put(&name.to_lowercase(), If::Absent, &NameOwner(principal.clone()), None)
+                    .await
+                    .map_err(failed)?;
+            if !claimed
+                && (self.file_has_name(name)
+                    || self.owner_of(name).await.map_err(failed)?.as_ref() != Some(&principal))
+            {
+                return Err(format!("the name {name} belongs to another user"));
+            }
+        }
+        let change = |old: Option<Enrollment>| {
+            old.map(|old| {
+                (
+                    Enrollment { status, user: rename.map_or(old.user.clone(), Into::into), ..old },
+                    None,
+                )
+            })
+        };
+        store.update(&principal, change).await.map_err(failed)?.ok_or_else(missing)
+    }
+
+    /// The principal of the enrolled user who was given this name.
+    pub(super) async fn owner_of(&self, name: &str) -> Result<Option<String>, store::Error> {
+        let Some(store) = &self.store else { return Ok(None) };
+        Ok(store.get(&name.to_lowercase()).await?.map(|(NameOwner(principal), _)| principal))
+    }
+
+    fn listed(&self, principal: &str) -> Option<(&String, &User)> {
+        self.users.get_index(*self.by_principal.get(principal)?)
+    }
+
+    fn file_has_name(&self, name: &str) -> bool {
+        self.lower_case_names
+            .get_or_init(|| self.users.keys().map(|name| name.to_lowercase()).collect())
+            .contains(&name.to_lowercase())
+    }
+
+    fn store(&self) -> Result<&Store, store::Error> {
+        self.store.as_deref().ok_or_else(store::Error::not_configured)
+    }
+}
+
+impl Enrollment {
+    pub(super) fn new(principal: &super::Principal, status: Status, note: &str) -> Self {
+        let short = |text: &Option<String>| text.as_ref().map(|text| clip(text, 200));
+        let (name, email) = (short(&principal.display_name), short(&principal.email));
+        Self {
+            principal: principal.name.clone(),
+            user: principal.name.clone(),
+            status,
+            name,
+            email,
+            note: clip(note, 1000),
+            since: jose::now(),
+        }
+    }
+}
+
+pub(super) fn listed<'a>(name: &'a str, user: &'a User) -> Result<Standing<'a>, Refusal> {
+    if user.enabled {
+        Ok(Standing::Listed(name, user))
+    } else {
+        Err(Refusal::new(Reason::UserDisabled, "user", "an enabled user", name))
+    }
+}
+
+pub(super) fn unknown_user(principal: &str) -> Refusal {
+    Refusal::new(Reason::UnknownUser, "user", "a user with this identity", principal)
 }

@@ -5,31 +5,51 @@ mod certificate;
 mod directory;
 pub mod encoding;
 mod headers;
+mod id_token;
 mod principal;
+mod refresh;
+mod replay;
+mod session;
 mod verify;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
+
+use tokio_util::task::TaskTracker;
 
 use self::cache::{Cache, Entry};
 pub use self::certificate::ClientCertificate;
-use self::directory::Directory;
-pub use self::principal::Principal;
-use crate::config::{Config, IdentityHeader, TokenPlace};
+pub use self::directory::{Directory, Status};
+use self::principal::Proof;
+pub use self::principal::{Principal, Vetting, Via};
+pub use self::session::Session;
+use crate::config::{Config, IdentityHeader, SessionSettings, TokenPlace};
 use crate::jose::{self, Time};
 use crate::provider::Provider;
 use crate::reason::{Refusal, Trace};
+use crate::store::{self, Store};
 use crate::telemetry::Metrics;
+
+/// How many seconds an answer from the store is reused: the delay before a sign-out or a
+/// disabled user shows on every replica.
+const STORE_FRESHNESS: Time = 2.0;
 
 pub struct Authenticator {
     pub providers: Vec<Arc<Provider>>,
-    pub headers: Vec<IdentityHeader>,
+    pub directory: Directory,
+    pub sessions: SessionSettings,
+    pub metrics: Arc<Metrics>,
+    /// Session refreshes, which a shutdown waits for.
+    pub background: TaskTracker,
+    pub store: Option<Arc<Store>>,
+    headers: Vec<IdentityHeader>,
     /// Positions in `providers`, by exact issuer.
     by_issuer: HashMap<String, Vec<usize>>,
     multi_tenant: Vec<usize>,
-    directory: Directory,
     cache: Cache,
     max_token_bytes: usize,
+    provider_timeout: Duration,
 }
 
 /// The providers that may vouch for a credential where it was presented.
@@ -44,7 +64,13 @@ pub struct Accepted<'a> {
 }
 
 impl Authenticator {
-    pub fn new(providers: Vec<Arc<Provider>>, config: &mut Config, metrics: &Metrics) -> Self {
+    pub fn new(
+        providers: Vec<Arc<Provider>>,
+        config: &mut Config,
+        store: Option<Arc<Store>>,
+        metrics: &Arc<Metrics>,
+        previous: Option<&Self>,
+    ) -> Self {
         let (mut by_issuer, mut multi_tenant) = (HashMap::<_, Vec<_>>::new(), Vec::new());
         for (position, provider) in providers.iter().enumerate() {
             let issuers = &provider.config.issuers;
@@ -61,10 +87,26 @@ impl Authenticator {
             headers: config.headers.clone(),
             by_issuer,
             multi_tenant,
-            directory: Directory::new(std::mem::take(&mut config.users)),
+            directory: Directory::new(
+                std::mem::take(&mut config.users),
+                store.clone().filter(|_| config.enrolls_users()),
+            ),
+            sessions: config.settings.session.clone(),
+            metrics: metrics.clone(),
+            background: previous.map(|previous| previous.background.clone()).unwrap_or_default(),
+            store,
             cache: Cache::new(&config.settings.cache, metrics),
             max_token_bytes: *config.settings.limits.token_size,
+            provider_timeout: *config.settings.limits.provider_timeout,
         }
+    }
+
+    pub fn store(&self) -> Result<&Store, store::Error> {
+        self.store.as_deref().ok_or_else(store::Error::not_configured)
+    }
+
+    pub fn position(&self, provider: &str) -> Option<usize> {
+        self.providers.iter().position(|known| *known.config.name == *provider)
     }
 
     /// The caller that a bearer token stands for.
@@ -72,13 +114,14 @@ impl Authenticator {
         &self,
         token: &[u8],
         accepted: Accepted<'_>,
+        vetting: Vetting<'_>,
         trace: &mut Trace,
     ) -> Result<Arc<Principal>, Refusal> {
         let slot = self.cache.slot(token, accepted.context);
         if let Some(principal) = self.cache.get(slot.as_ref(), jose::now()) {
             return Ok(principal);
         }
-        let entry = self.verify_token(token, accepted, trace).await?;
+        let entry = Box::pin(self.verify_token(token, accepted, vetting, trace)).await?;
         Ok(self.cache.insert(slot, entry))
     }
 
@@ -86,44 +129,61 @@ impl Authenticator {
         &self,
         token: &[u8],
         accepted: Accepted<'_>,
+        vetting: Vetting<'_>,
         trace: &mut Trace,
     ) -> Result<Entry, Refusal> {
-        let verified = self.verify(token, accepted, trace).await?;
-        let (provider, key, until) = (verified.provider, Some(verified.key), verified.until);
-        let named = |refusal: Refusal| refusal.at_provider(&self.providers[provider].config.name);
-        verify::check_access_token(&self.providers[provider].config, &verified.claims, trace)
-            .map_err(named)?;
-        let principal = self
-            .principal(provider, verified.claims, None, str::from_utf8(token).ok(), trace)
-            .map_err(named)?;
-        Ok(Entry { principal, key, until })
+        let verify::Verified { provider, claims, key, until } =
+            self.verify(token, accepted, trace).await?;
+        let config = &self.providers[provider].config;
+        let named = |refusal: Refusal| refusal.at_provider(&config.name);
+        verify::check_access_token(config, &claims, trace).map_err(named)?;
+        // A program cannot fill in a form, so its first request is its application.
+        let proof = Proof {
+            provider,
+            claims,
+            via: Via::Token,
+            id: None,
+            token: str::from_utf8(token).ok(),
+            application: Some(""),
+        };
+        let entry = self.admit(proof, vetting, trace).await.map_err(named)?;
+        Ok(Entry { key: Some(key), until: until.min(entry.until), ..entry })
     }
 
     /// The caller that a client certificate stands for, if one of the providers trusts its CA.
-    pub fn certificate(
+    pub async fn certificate(
         &self,
         certificate: &ClientCertificate,
         accepted: Accepted<'_>,
+        vetting: Vetting<'_>,
         trace: &mut Trace,
     ) -> Result<Option<Arc<Principal>>, Refusal> {
-        let now: Time = jose::now();
         let slot = self.cache.slot(certificate.thumbprint.as_bytes(), accepted.context);
-        if let Some(principal) = self.cache.get(slot.as_ref(), now) {
+        if let Some(principal) = self.cache.get(slot.as_ref(), jose::now()) {
             return Ok(Some(principal));
         }
-        let Some(&position) = accepted
+        let Some(&provider) = accepted
             .providers
             .iter()
             .find(|&&position| certificate.is_trusted_by(&self.providers[position]))
         else {
             return Ok(None);
         };
-        let config = &self.providers[position].config;
+        let config = &self.providers[provider].config;
         let named = |refusal: Refusal| refusal.at_provider(&config.name);
         let (id, claims) = certificate.identify(&config.certificate_id).map_err(named)?;
-        let principal = self.principal(position, claims, Some(id), None, trace).map_err(named)?;
+        let proof = Proof {
+            provider,
+            claims,
+            via: Via::Certificate,
+            id: Some(id),
+            token: None,
+            application: Some(""),
+        };
+        let entry = Box::pin(self.admit(proof, vetting, trace)).await.map_err(named)?;
         Ok(Some(
-            self.cache.insert(slot, Entry { principal, key: None, until: certificate.expiry() }),
+            self.cache
+                .insert(slot, Entry { until: certificate.expiry().min(entry.until), ..entry }),
         ))
     }
 }

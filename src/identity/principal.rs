@@ -6,9 +6,11 @@ use http::{HeaderMap, HeaderName, HeaderValue};
 use indexmap::IndexSet;
 use serde_json::Value;
 
-use super::{Authenticator, headers};
-use crate::config::{ProviderConfig, Tenants};
-use crate::jose::{Claims, texts};
+use super::cache::Entry;
+use super::directory::{Enrollment, Standing, Status, unknown_user};
+use super::{Authenticator, STORE_FRESHNESS, headers};
+use crate::config::{ProviderConfig, Tenants, UnknownUsers};
+use crate::jose::{self, Claims, Time, texts};
 use crate::provider::Provider;
 use crate::reason::{Reason, Refusal, Trace, list};
 
@@ -17,6 +19,7 @@ pub struct Principal {
     pub provider: Arc<Provider>,
     /// The provider's position in the config.
     pub provider_position: usize,
+    pub via: Via,
     /// `provider:id`.
     pub name: String,
     /// The local user that the principal maps to.
@@ -31,7 +34,66 @@ pub struct Principal {
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
+/// The kind of credential that the caller showed.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Via {
+    Token,
+    Certificate,
+    Session,
+}
+
+/// A credential that has been verified.
+pub(super) struct Proof<'a> {
+    /// A position in [`Authenticator::providers`].
+    pub provider: usize,
+    pub claims: Claims,
+    pub via: Via,
+    /// For a caller whom something other than `id_claims` names.
+    pub id: Option<String>,
+    pub token: Option<&'a str>,
+    /// Set if the caller is asking for access, should they need to: their note.
+    pub application: Option<&'a str>,
+}
+
+/// The provider's own rules. Someone who fails them must not get into the directory.
+pub type Vetting<'a> = &'a (dyn Fn(&Principal) -> Result<(), Refusal> + Sync);
+
 impl Principal {
+    fn new(
+        provider: &Arc<Provider>,
+        provider_position: usize,
+        via: Via,
+        name: String,
+        claims: Claims,
+        standing: &Standing<'_>,
+    ) -> Self {
+        let listed = if let Standing::Listed(_, user) = standing { Some(*user) } else { None };
+        let claimed_groups = provider
+            .config
+            .groups_claims
+            .iter()
+            .filter_map(|claim| claims.find(claim))
+            .flat_map(texts);
+        let local_groups = listed.iter().flat_map(|user| &user.groups).map(Into::into);
+        let groups: IndexSet<_> =
+            claimed_groups.chain(local_groups).filter(|group| !group.is_empty()).collect();
+        let text = |name| claims.text(name).filter(|text| !text.is_empty()).map(str::to_owned);
+        Self {
+            provider: provider.clone(),
+            provider_position,
+            via,
+            name,
+            user: standing.user_name().map(Into::into),
+            display_name: listed.and_then(|user| user.name.clone()).or_else(|| text("name")),
+            email: listed.and_then(|user| user.email.clone()).or_else(|| text("email")),
+            groups: groups.into_iter().map(Into::into).collect(),
+            scopes: scopes(&claims),
+            is_bound: claims.get("cnf").is_some(),
+            claims,
+            headers: Vec::new(),
+        }
+    }
+
     /// The id without its prefix.
     pub fn subject(&self) -> &str {
         self.name.split_once(':').map_or(&self.name, |(_, id)| id)
@@ -49,15 +111,14 @@ impl Principal {
 }
 
 impl Authenticator {
-    /// `id` is given for a caller whom something other than `id_claims` names.
-    pub(super) fn principal(
+    /// Finds out who a verified credential stands for. The entry says how long that answer holds.
+    pub(super) async fn admit(
         &self,
-        position: usize,
-        mut claims: Claims,
-        id: Option<String>,
-        token: Option<&str>,
+        proof: Proof<'_>,
+        vetting: Vetting<'_>,
         trace: &mut Trace,
-    ) -> Result<Arc<Principal>, Refusal> {
+    ) -> Result<Entry, Refusal> {
+        let Proof { provider: position, mut claims, via, id, token, application } = proof;
         let provider = &self.providers[position];
         let config = &provider.config;
         // Removed, not just skipped, so that no rule or header can rely on it either.
@@ -66,8 +127,7 @@ impl Authenticator {
             .is_some_and(|flag| texts(flag).any(|flag| flag.eq_ignore_ascii_case("false")));
         let dropped_email =
             unverified && !config.trust_unverified_email && claims.0.remove("email").is_some();
-
-        let id = id.map_or_else(|| id_of(config, &claims, trace), Ok);
+        let id = id.map_or_else(|| id_of(config, via, &claims, trace), Ok);
         let id = id.map_err(|refusal| {
             refusal.hint_if(
                 dropped_email,
@@ -75,40 +135,63 @@ impl Authenticator {
             )
         })?;
         let name = [&*config.name, ":", &id].concat();
-        let account = self.directory.account(&name, config.unknown_users, trace)?;
 
-        let claimed_groups =
-            config.groups_claims.iter().filter_map(|claim| claims.find(claim)).flat_map(texts);
-        let local_groups = account.iter().flat_map(|(_, user)| &user.groups).map(Into::into);
-        let groups: IndexSet<_> =
-            claimed_groups.chain(local_groups).filter(|group| !group.is_empty()).collect();
-        let text = |name| claims.text(name).filter(|text| !text.is_empty()).map(str::to_owned);
-        let mut principal = Principal {
-            provider: provider.clone(),
-            provider_position: position,
-            name,
-            user: account.map(|(name, _)| name.clone()),
-            display_name: account.and_then(|(_, user)| user.name.clone()).or_else(|| text("name")),
-            email: account.and_then(|(_, user)| user.email.clone()).or_else(|| text("email")),
-            groups: groups.into_iter().map(Into::into).collect(),
-            scopes: scopes(&claims),
-            is_bound: claims.get("cnf").is_some(),
-            claims,
-            headers: Vec::new(),
-        };
+        let read_at = jose::now();
+        let mut standing = self.directory.standing(&name, config.unknown_users, trace).await?;
+        let mut principal = Principal::new(provider, position, via, name, claims, &standing);
+        if matches!(standing, Standing::Newcomer) {
+            vetting(&principal)?;
+            standing = Box::pin(self.welcome(&principal, application, trace)).await?;
+            principal.user = standing.user_name().map(Into::into);
+        }
         principal.headers = headers::render(&self.headers, &principal, token);
-        Ok(Arc::new(principal))
+        let until = if matches!(standing, Standing::Enrolled(_)) {
+            read_at + STORE_FRESHNESS
+        } else {
+            Time::MAX
+        };
+        Ok(Entry { principal: Arc::new(principal), key: None, until })
+    }
+
+    async fn welcome(
+        &self,
+        newcomer: &Principal,
+        application: Option<&str>,
+        trace: &mut Trace,
+    ) -> Result<Standing<'_>, Refusal> {
+        let enrolls = newcomer.provider.config.unknown_users == UnknownUsers::Enroll;
+        if !enrolls && (application.is_none() || trace.is_on()) {
+            return Err(
+                unknown_user(&newcomer.name).hint("the caller has not asked for access yet")
+            );
+        }
+        if trace.is_on() {
+            trace.pass("user", || {
+                ("a user, or a caller who may enroll", "one who enrolls with their first request")
+            });
+            return Ok(Standing::Enrolled(newcomer.name.clone()));
+        }
+        let status = if enrolls { Status::Approved } else { Status::Pending };
+        self.directory
+            .enroll(Enrollment::new(newcomer, status, application.unwrap_or_default()))
+            .await
     }
 }
 
-fn id_of(config: &ProviderConfig, claims: &Claims, trace: &mut Trace) -> Result<String, Refusal> {
-    let expected = || {
-        format!(
-            "text or a number in one of: {}",
-            list(config.id_claims.iter().map(|claim| &claim.0))
-        )
-    };
-    let found = config.id_claims.iter().find_map(|claim| match claims.find(claim)? {
+pub(super) fn id_of(
+    config: &ProviderConfig,
+    via: Via,
+    claims: &Claims,
+    trace: &mut Trace,
+) -> Result<String, Refusal> {
+    let id_claims = config
+        .login()
+        .filter(|_| via == Via::Session)
+        .and_then(|login| login.id_claims.as_ref())
+        .unwrap_or(&config.id_claims);
+    let expected =
+        || format!("text or a number in one of: {}", list(id_claims.iter().map(|claim| &claim.0)));
+    let found = id_claims.iter().find_map(|claim| match claims.find(claim)? {
         Value::String(id) if !id.trim().is_empty() => Some((claim, id.as_str())),
         Value::Number(id) => Some((claim, id.as_str())),
         _ => None,
@@ -120,10 +203,7 @@ fn id_of(config: &ProviderConfig, claims: &Claims, trace: &mut Trace) -> Result<
             expected(),
             format_args!("only: {}", list(claims.0.keys())),
         );
-        return Err(claims
-            .nesting_hint(&config.id_claims)
-            .into_iter()
-            .fold(refusal, Refusal::hint));
+        return Err(claims.nesting_hint(id_claims).into_iter().fold(refusal, Refusal::hint));
     };
     trace.pass("identity", || (expected(), format!("{}: {id}", claim.0)));
     Ok(match (&config.issuers.tenants, claims.text("tid")) {

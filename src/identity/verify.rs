@@ -90,23 +90,19 @@ impl Authenticator {
                 });
                 Ok(position)
             }
-            (None, Some(position), _) => {
-                let expected = list(
-                    accepted
-                        .providers
-                        .iter()
-                        .take(20)
-                        .map(|&position| &self.providers[position].config.name),
-                );
-                let name = &self.providers[position].config.name;
-                Err(Refusal::new(Reason::ProviderNotAllowed, "provider", expected, name)
-                    .at_provider(name))
-            }
+            (None, Some(position), _) => Err(self.not_allowed(position, accepted.providers)),
             (None, None, Some(provider)) => {
                 Err(unavailable(&provider.keyring.held()).at_provider(&provider.config.name))
             }
             (None, None, None) => Err(self.unknown_issuer(issuer)),
         }
+    }
+
+    pub fn not_allowed(&self, position: usize, accepted: &[usize]) -> Refusal {
+        let expected =
+            list(accepted.iter().take(20).map(|&position| &self.providers[position].config.name));
+        let name = &self.providers[position].config.name;
+        Refusal::new(Reason::ProviderNotAllowed, "provider", expected, name).at_provider(name)
     }
 
     /// Asks the providers that know their tenant by domain name only. Gives one that still has no GUID.
@@ -203,7 +199,7 @@ async fn check_signature(
     Ok(key)
 }
 
-fn unavailable(held: &Held) -> Refusal {
+pub fn unavailable(held: &Held) -> Refusal {
     Refusal::new(
         Reason::KeysUnavailable,
         "key",
@@ -251,6 +247,14 @@ pub fn check_access_token(
     claims: &Claims,
     trace: &mut Trace,
 ) -> Result<(), Refusal> {
+    if super::id_token::is_logout(claims) {
+        return Err(Refusal::new(
+            Reason::MalformedToken,
+            "token type",
+            "an access token",
+            "a logout token",
+        ));
+    }
     for (claim, values) in &config.access_token_claims {
         let found = || claims.find(claim).into_iter().flat_map(texts);
         let expected = || format!("`{}` with one of: {}", claim.0, list(values));
@@ -266,7 +270,14 @@ pub fn check_access_token(
         trace.pass("token type", || (expected(), list(found())));
     }
     match &config.audiences {
-        Some(audiences) => claims.check_audience(&config.audience_claim, audiences, trace),
+        Some(audiences) => {
+            claims.check_audience(&config.audience_claim, audiences, trace).map_err(|refusal| {
+                refusal.hint_if(
+                    audiences.is_empty(),
+                    "the provider has no `audiences`, so it accepts no bearer tokens",
+                )
+            })
+        }
         None => Ok(()),
     }
 }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::Route;
+use super::{Route, path};
 use crate::config::{Auth, Config, ProviderConfig, Report, Tenants};
 use crate::reason::list;
 
@@ -56,6 +56,14 @@ pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
         }
         if matches!(route.auth, Auth::None | Auth::Deny) {
             continue;
+        }
+        let home = config
+            .settings
+            .public_url
+            .as_ref()
+            .and_then(|url| path::host_name(url.split_once("://")?.1));
+        if let Some(home) = home.filter(|home| route.login && !route.matcher.has_host(home)) {
+            report.fault(&format!("{place}.login"), format!("the session cookie is for {home}, the host of `public_url`, which this route does not match"));
         }
         let accepted = &route.providers.positions;
         for (a, b, issuer) in

@@ -80,7 +80,7 @@ impl Matcher {
             && self.has_path(reading.path, reading.ignore_case, reading.ignore_slash)
     }
 
-    fn has_host(&self, host: &str) -> bool {
+    pub fn has_host(&self, host: &str) -> bool {
         self.hosts.is_empty()
             || self.hosts.iter().any(|known| {
                 if known.starts_with('.') { host.ends_with(known) } else { host == known }

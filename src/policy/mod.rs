@@ -50,6 +50,7 @@ pub struct Route {
     pub audiences: Vec<String>,
     pub require: Requirement,
     pub enforce: bool,
+    pub login: bool,
     matcher: Matcher,
 }
 
@@ -115,6 +116,20 @@ impl Route {
                 "with `auth: optional`, a request with no token passes without meeting `require`",
             );
         }
+        if written.login && matches!(written.auth, Auth::None | Auth::Deny) {
+            report.fault(place, "`login` needs `auth: required` or `optional`");
+        }
+        if written.login
+            && !providers
+                .positions
+                .iter()
+                .any(|&position| config.providers[position].login().is_some())
+        {
+            report.fault(
+                &format!("{place}.login"),
+                "none of the route's providers can sign browsers in; give one a `client`",
+            );
+        }
         if !written.enforce {
             report.warn(place, "`enforce: false` forwards requests that would be refused");
         }
@@ -126,6 +141,7 @@ impl Route {
             audiences: written.audiences.clone(),
             require: Requirement::compile(&written.require, &format!("{place}.require"), report),
             enforce: written.enforce,
+            login: written.login,
             matcher: Matcher::compile(written, place, report),
         }
     }

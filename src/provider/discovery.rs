@@ -48,6 +48,10 @@ impl Metadata {
         self.document["issuer"].as_str()
     }
 
+    pub fn flag(&self, name: &str) -> bool {
+        self.document[name] == true
+    }
+
     pub fn endpoint(&self, name: &str) -> Result<Url, String> {
         match self.document[name].as_str().map(str::parse) {
             Some(Ok(HttpUrl(url))) if !is_downgrade(&self.source, &url) => Ok(url),

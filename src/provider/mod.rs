@@ -1,6 +1,8 @@
 //! A provider at run time: its keys, and the calls made to it.
 
+mod client;
 mod discovery;
+mod endpoints;
 mod fetch;
 mod http;
 mod keyring;
@@ -10,6 +12,8 @@ use std::sync::Arc;
 
 use rustls::server::danger::ClientCertVerifier;
 
+use self::client::ClientKey;
+pub use self::client::{TokenError, Tokens};
 use self::fetch::Fetcher;
 pub use self::http::Http;
 pub use self::keyring::{Held, Keyring};
@@ -25,6 +29,9 @@ pub struct Provider {
     pub keyring: Arc<Keyring>,
     /// The CAs of callers with client certificates, and the check against them.
     pub client_cas: Option<(tls::Certificates, Arc<dyn ClientCertVerifier>)>,
+    http: Arc<Http>,
+    client_key: Option<ClientKey>,
+    described: endpoints::Described,
 }
 
 impl Provider {
@@ -68,7 +75,11 @@ impl Provider {
             let roots = tls::certificates(&place, path, report)?;
             Some((roots.clone(), report.check(&place, tls::client_verifier(roots))?))
         });
-        Self { config, keyring, client_cas }
+        let client_key = config
+            .client
+            .as_ref()
+            .and_then(|client| ClientKey::load(&client.settings, &config.place("client"), report));
+        Self { config, keyring, client_cas, http, client_key, described: Default::default() }
     }
 
     /// Whether tokens with this `iss` are the provider's, as far as is known now.

@@ -6,13 +6,13 @@ use std::time::Instant;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri};
 
-use super::rewrite::{X_FORWARDED_FOR, X_REQUEST_ID};
+use super::rewrite::{self, X_FORWARDED_FOR, X_REQUEST_ID};
 use super::{Connection, Proxy, forward_auth, refusal};
 use crate::config::AccessLog;
-use crate::gate::{Decision, credential};
+use crate::gate::{self, Decision, credential};
 use crate::identity::ClientCertificate;
 use crate::jose::Token;
-use crate::policy::Route;
+use crate::policy::{self, Route};
 use crate::reason::{Refusal, clip};
 use crate::telemetry::trace::Span;
 use crate::transport::{self, Body, Failure, Peer};
@@ -99,6 +99,26 @@ impl<'a> Exchange<'a> {
         self.id.to_str().unwrap_or_default()
     }
 
+    /// The request as the gate sees it.
+    pub fn request<'r>(
+        &self,
+        head: &'r Parts,
+        other_hosts: &'r [&'r str],
+        has_body: bool,
+    ) -> gate::Request<'r>
+    where
+        'a: 'r,
+    {
+        let target = policy::Request {
+            method: &head.method,
+            host: rewrite::host(head),
+            other_hosts,
+            path: head.uri.path(),
+            headers: &head.headers,
+        };
+        gate::Request { target, query: head.uri.query(), has_body, certificate: self.certificate }
+    }
+
     pub fn decided(&mut self, decision: &Decision<'a>, head: &Parts) {
         let (route, log) = (decision.route, &self.proxy.settings.log);
         let metrics = &self.proxy.routes[route.position].metrics;
@@ -152,11 +172,15 @@ impl<'a> Exchange<'a> {
 
     /// Answers a request that cannot be served, for a cause other than a refusal.
     pub fn fail(&self, status: StatusCode, error: impl std::fmt::Display) -> Response<Body> {
+        self.log_failure(status, error);
+        refusal::problem(status, self)
+    }
+
+    pub fn log_failure(&self, status: StatusCode, error: impl std::fmt::Display) {
         if self.proxy.throttle.admits() {
             let (method, path) = (clip(&self.method, 20), clip(self.uri.path(), 400));
             tracing::warn!(request_id = self.id(), client = %self.client, method, path, status = status.as_u16(), %error, "request failed");
         }
-        refusal::problem(status, self)
     }
 
     pub fn forwarded(

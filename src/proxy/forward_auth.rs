@@ -6,9 +6,11 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method, Response, StatusCode};
 
 use super::exchange::Exchange;
+use super::own;
 use super::rewrite::{Stripper, X_FORWARDED_HOST, X_REQUEST_ID};
 use crate::config::{Convention, Settings, TokenPlace, is_default_header};
 use crate::gate::{Decision, credential};
+use crate::login::Relay;
 use crate::transport::Body;
 
 const PATH: &str = "/oauth2/auth";
@@ -38,14 +40,19 @@ pub async fn answer(
         .iter()
         .any(|name| head.headers.get(*name).is_some_and(|value| value != "0"));
     let decision = exchange.proxy.decide(exchange, &head, has_body).await;
-    let mut response = match decision.enforced() {
-        Some(refusal) => exchange.refuse(refusal, decision.route, &head.headers),
-        None => allow(exchange, convention, &decision, head.headers),
-    };
+    let relay = if convention == Convention::Nginx { Relay::LocationOnly } else { Relay::Whole };
+    let mut response =
+        match (own::intercept(exchange, &head, &decision, relay).await, decision.enforced()) {
+            (Some(for_a_person), _) => for_a_person,
+            (None, Some(refusal)) => exchange.refuse(refusal, decision.route, &head.headers),
+            (None, None) => allow(exchange, convention, &decision, head.headers),
+        };
     // nginx turns every refusal but 401 and 403 into 500.
-    if convention == Convention::Nginx && response.status() == StatusCode::BAD_REQUEST {
-        *response.status_mut() = StatusCode::FORBIDDEN;
-    }
+    *response.status_mut() = match (convention, response.status()) {
+        (Convention::Nginx, StatusCode::BAD_REQUEST) => StatusCode::FORBIDDEN,
+        (Convention::Nginx, StatusCode::FOUND) => StatusCode::UNAUTHORIZED,
+        (_, status) => status,
+    };
     response
 }
 
@@ -59,6 +66,10 @@ fn restore_original(head: &mut Parts, convention: Convention) -> Result<(), Stri
             .ok_or_else(|| format!("the proxy in front must send {name}, once"))
     };
     let (method, target, host) = match convention {
+        // Such as /oauth2/auth/../start, which the proxy in front takes for a public endpoint.
+        Convention::Nginx | Convention::Traefik | Convention::Caddy if head.uri.path() != PATH => {
+            return Err(format!("forward auth is at {PATH} exactly"));
+        }
         Convention::Nginx => (
             only("x-original-method")?.as_bytes(),
             only("x-original-uri")?.as_bytes(),
@@ -141,6 +152,7 @@ fn allow(
         }));
         credential::remove(places, &mut sent, None);
     }
+    proxy.gate.site.iter().for_each(|site| site.remove_cookies(&mut sent));
     let cookies =
         sent.get_all(COOKIE).iter().map(HeaderValue::as_bytes).collect::<Vec<_>>().join(&b"; "[..]);
     match HeaderValue::try_from(cookies).ok().filter(|cookies| !cookies.is_empty()) {

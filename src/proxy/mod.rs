@@ -2,6 +2,7 @@
 
 mod exchange;
 mod forward_auth;
+mod own;
 mod refusal;
 mod rewrite;
 mod tls;
@@ -18,9 +19,9 @@ use hyper::body::{Body as _, Incoming};
 use self::exchange::Exchange;
 use self::rewrite::Stripper;
 use crate::config::{self, Config, Report, Settings};
-use crate::gate::{self, Decision, Gate};
+use crate::gate::{Decision, Gate};
 use crate::identity::ClientCertificate;
-use crate::policy;
+use crate::login::Relay;
 use crate::reason::Trace;
 use crate::telemetry::log::Throttle;
 use crate::telemetry::trace::Tracer;
@@ -142,7 +143,14 @@ impl Proxy {
         if let Some(convention) = forward_auth::convention_for(&self.settings, &head) {
             return Box::pin(forward_auth::answer(exchange, convention, head)).await;
         }
+        if own::serves(self, head.uri.path()) {
+            return Box::pin(own::answer(exchange, head, body)).await;
+        }
         let decision = self.decide(exchange, &head, !body.is_end_stream()).await;
+        if let Some(for_a_person) = own::intercept(exchange, &head, &decision, Relay::Direct).await
+        {
+            return for_a_person;
+        }
         if let Some(refusal) = decision.enforced() {
             return exchange.refuse(refusal, decision.route, &head.headers);
         }
@@ -164,19 +172,7 @@ impl Proxy {
     ) -> Decision<'a> {
         let other_hosts =
             if exchange.trusted { rewrite::forwarded_hosts(&head.headers) } else { Vec::new() };
-        let request = gate::Request {
-            target: policy::Request {
-                method: &head.method,
-                host: rewrite::host(head),
-                other_hosts: &other_hosts,
-                path: head.uri.path(),
-                headers: &head.headers,
-            },
-            query: head.uri.query(),
-
-            has_body,
-            certificate: exchange.certificate,
-        };
+        let request = exchange.request(head, &other_hosts, has_body);
         let started = Instant::now();
         let decision = self.gate.decide(&request, &mut Trace::off()).await;
         self.metrics.auth_duration.observe(started.elapsed().as_secs_f64());

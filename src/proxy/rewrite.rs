@@ -98,18 +98,15 @@ pub fn for_upstream(head: &mut Parts, exchange: &Exchange<'_>, decision: &Decisi
         && let Some(query) =
             credential::remove(&decision.route.providers.places, headers, head.uri.query())
     {
-        head.uri = with_query(head.uri.path(), &query).parse().unwrap_or_default();
+        head.uri = credential::with_query(head.uri.path(), &query).parse().unwrap_or_default();
     }
+    proxy.gate.site.iter().for_each(|site| site.remove_cookies(headers));
     proxy.stripper.strip(headers, exchange.trusted);
     headers.reserve(12);
     describe_hop(headers, exchange);
     if let Some(principal) = decision.principal() {
         principal.write_headers(headers);
     }
-}
-
-pub fn with_query(path: &str, query: &str) -> String {
-    if query.is_empty() { path.into() } else { format!("{path}?{query}") }
 }
 
 /// What is left of these headers after stripping came from a trusted proxy.

@@ -31,6 +31,8 @@ pub struct Metrics {
     pub certificate_expiry: GaugeVec,
     pub reloads: IntCounterVec,
     pub config_is_current: IntGauge,
+    pub store_errors: IntCounter,
+    session_events: IntCounterVec,
     pub connections: IntGauge,
     pub connections_refused: IntCounter,
     pub log_lines_suppressed: IntCounter,
@@ -128,6 +130,15 @@ impl Metrics {
                 &["setting", "subject"],
             )?,
             reloads,
+            store_errors: register(
+                &registry,
+                IntCounter::with_opts(opts("store_errors_total", "Store operations that failed."))?,
+            )?,
+            session_events: counters(
+                "session_events_total",
+                "Sign-ins, refreshes and sign-outs.",
+                &["provider", "event"],
+            )?,
             config_is_current: gauge(
                 "config_last_reload_successful",
                 "0 while a faulty edit leaves an older configuration serving.",
@@ -145,6 +156,10 @@ impl Metrics {
             registry,
             scraping: Mutex::default(),
         }))
+    }
+
+    pub fn session_event(&self, provider: &str, event: &str) {
+        self.session_events.with_label_values(&[provider, event]).inc();
     }
 
     pub fn render(&self) -> String {

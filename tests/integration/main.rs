@@ -4,6 +4,7 @@
 
 mod cli;
 mod config;
+mod enrollment;
 mod explain;
 mod forward_auth;
 mod headers;
@@ -16,6 +17,8 @@ mod protocols;
 mod public_data;
 mod reload;
 mod routes;
+mod sessions;
+mod sign_in;
 mod support;
 mod telemetry;
 mod tls;

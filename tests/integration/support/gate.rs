@@ -127,6 +127,14 @@ impl Gate {
             ["listen", "admin"].map(|field| line[field].as_str().unwrap().parse().unwrap());
     }
 
+    /// Kills the process with no warning, and starts it again on the same files.
+    pub async fn crash_and_restart(&mut self) {
+        self.child.kill().and_then(|()| self.child.wait()).unwrap();
+        (self.child, self.log) =
+            spawn(&mut self.folder.command(&["serve", "--config", "config.yaml"]));
+        self.find_listeners().await;
+    }
+
     pub async fn ready(self) -> Self {
         until("the gate is ready", async || self.admin_status("/readyz").await == 200).await;
         self

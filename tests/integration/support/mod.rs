@@ -1,6 +1,7 @@
 //! The binary under test, with an issuer behind it, an API after it and a client in front.
 
 mod api;
+mod browser;
 mod client;
 mod gate;
 mod issuer;
@@ -14,6 +15,7 @@ pub use claimgate::jose::{SigningKey, base64url};
 pub use serde_json::{Value, json};
 
 pub use self::api::{Api, Seen};
+pub use self::browser::{Browser, OpenId, SITE, form, page, pairs};
 pub use self::client::{Call, Reply, get, raw, read_until};
 pub use self::gate::{Folder, Gate};
 pub use self::issuer::{Issuer, Mode, key, merge, now};

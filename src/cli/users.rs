@@ -1,0 +1,122 @@
+//! `claimgate users`.
+
+use clap::{Args, Subcommand};
+use serde_json::{Value, json};
+
+use super::{ConfigFile, Outcome, printable};
+use crate::identity::{Directory, Status};
+use crate::jose;
+
+#[derive(Args)]
+pub struct Users {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(Subcommand)]
+enum Action {
+    /// List the users in the file and in the store, and requests for access
+    List {
+        #[command(flatten)]
+        file: ConfigFile,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Grant a request for access, or let a disabled user back in
+    Approve {
+        #[command(flatten)]
+        who: Who,
+        /// The user name that the app gets [default: the principal]
+        #[arg(long)]
+        name: Option<String>,
+    },
+    /// Turn a request for access down
+    Deny(Who),
+    /// Shut an enrolled user out
+    Disable(Who),
+}
+
+#[derive(Args)]
+struct Who {
+    #[command(flatten)]
+    file: ConfigFile,
+    /// A principal, or an enrolled user's name
+    user: String,
+}
+
+impl Users {
+    pub fn run(self) -> Outcome {
+        match self.action {
+            Action::List { file, json } => {
+                with_directory(&file, async |directory| list(directory, json).await)
+            }
+            Action::Approve { who, name } => who.set(Status::Approved, name.as_deref()),
+            Action::Deny(who) => who.set(Status::Denied, None),
+            Action::Disable(who) => who.set(Status::Disabled, None),
+        }
+    }
+}
+
+impl Who {
+    fn set(&self, status: Status, name: Option<&str>) -> Outcome {
+        with_directory(&self.file, async |directory| {
+            let enrollment = directory.decide(&self.user, status, name).await?;
+            say!(
+                "{}",
+                printable(&format!(
+                    "{} is {}, as the user {}",
+                    enrollment.principal,
+                    format!("{status:?}").to_lowercase(),
+                    enrollment.user
+                ))
+            );
+            Ok(())
+        })
+    }
+}
+
+fn with_directory(
+    file: &ConfigFile,
+    work: impl AsyncFnOnce(&Directory) -> Result<(), String>,
+) -> Outcome {
+    let prepared = super::prepare(file.input())?;
+    let outcome = super::runtime(1)?.block_on(work(&prepared.proxy.gate.authenticator.directory));
+    Ok(outcome.inspect_err(|error| eprintln!("error: {}", printable(error))).is_ok())
+}
+
+async fn list(directory: &Directory, as_json: bool) -> Result<(), String> {
+    let mut enrollments = directory.enrollments().await.map_err(|error| error.to_string())?;
+    enrollments.sort_by(|a, b| a.since.total_cmp(&b.since));
+    let listed = directory.users.iter().map(|(user, record)| {
+        let status = if record.enabled { Status::Approved } else { Status::Disabled };
+        json!({"user": user, "status": status, "source": "file", "identities": record.identities, "name": record.name, "email": record.email})
+    });
+    let enrolled = enrollments.iter().map(|one| {
+        json!({"user": one.user, "status": one.status, "source": "store", "identities": [one.principal], "name": one.name, "email": one.email, "since": jose::date(one.since), "note": one.note})
+    });
+    let rows: Vec<Value> = listed.chain(enrolled).collect();
+    if as_json {
+        say!("{:#}", Value::from(rows));
+        return Ok(());
+    }
+    let columns = ["user", "status", "source", "identities", "email", "note"];
+    let cells = rows.iter().map(|row| {
+        columns.map(|column| printable(&jose::texts(&row[column]).collect::<Vec<_>>().join(", ")))
+    });
+    let lines: Vec<_> = [columns.map(str::to_uppercase)].into_iter().chain(cells).collect();
+    let widths: [usize; 6] = std::array::from_fn(|column| {
+        lines.iter().map(|line| line[column].chars().count()).max().unwrap_or(0).min(60)
+    });
+    for line in lines {
+        say!(
+            "{}",
+            line.iter()
+                .zip(widths)
+                .map(|(cell, width)| format!("{cell:width$}  "))
+                .collect::<String>()
+                .trim_end()
+        );
+    }
+    Ok(())
+}

@@ -1,0 +1,68 @@
+//! Checks on settings that are each valid alone.
+
+use super::report::Report;
+use super::settings::Settings;
+use super::values::Span;
+
+pub fn top_level(settings: &Settings, report: &mut Report) {
+    if settings.upstream.is_none()
+        && settings.forward_auth.is_none()
+        && settings.routes.iter().all(|route| route.upstream.is_none())
+    {
+        report.fault("upstream", "is required: the app's URL, such as http://127.0.0.1:3000");
+    }
+    if settings.forward_auth.is_some() && settings.trusted_proxies.is_empty() {
+        report.fault(
+            "trusted_proxies",
+            "`forward_auth` answers only these addresses; list the proxy in front",
+        );
+    }
+    if settings.listen == settings.admin.listen && settings.listen.port() != 0 {
+        report.fault("admin.listen", "must differ from `listen`");
+    }
+    if settings.public_url.is_none() && settings.routes.iter().any(|route| route.login) {
+        report.fault("public_url", "is required for sign-in: the address that browsers use, such as https://app.example.com");
+    }
+    nonzero(
+        &[("idle_timeout", settings.session.idle_timeout), ("lifetime", settings.session.lifetime)],
+        "session",
+        report,
+    );
+    let store = &settings.store;
+    if store.redis.is_some() && store.path.is_some() {
+        report.fault("store", "set `path` or `redis`, not both");
+    }
+    if store.redis.is_none() && store.ca_file.is_some() {
+        report.fault("store.ca_file", "goes with `redis`");
+    }
+    if store.encryption_key.as_ref().map_or(store.redis.is_some(), |key| key.len() < 32) {
+        report.fault("store.encryption_key", "must be 32 bytes or more, and the same on every replica; make one with `openssl rand -base64 32`");
+    }
+    let limits = &settings.limits;
+    for (place, value, range) in [
+        ("workers", settings.workers.unwrap_or(1), 1..=1024),
+        ("limits.header_size", *limits.header_size, 8192..=512 << 10),
+        ("limits.connections", limits.connections, 1..=10_000_000),
+        ("limits.provider_keys", limits.provider_keys, 1..=100_000),
+    ] {
+        if !range.contains(&value) {
+            report.fault(
+                place,
+                format!("expected {} to {}, found {value}", range.start(), range.end()),
+            );
+        }
+    }
+    let spans = [
+        ("header_timeout", limits.header_timeout),
+        ("idle_timeout", limits.idle_timeout),
+        ("body_timeout", limits.body_timeout),
+        ("provider_timeout", limits.provider_timeout),
+    ];
+    nonzero(&spans, "limits", report);
+}
+
+pub fn nonzero(spans: &[(&str, Span)], place: &str, report: &mut Report) {
+    for (name, _) in spans.iter().filter(|(_, span)| span.is_zero()) {
+        report.fault(&format!("{place}.{name}"), "must be longer than 0s");
+    }
+}

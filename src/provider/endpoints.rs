@@ -1,0 +1,70 @@
+//! A provider's endpoints: as set by hand, else from its discovery document.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use url::Url;
+
+use super::Provider;
+use super::discovery::Metadata;
+
+/// Callers with no credential can cause this fetch, so a failure is remembered too.
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+
+/// The last document or error, and when to ask again.
+pub(super) type Described = tokio::sync::Mutex<Option<(Result<Arc<Metadata>, String>, Instant)>>;
+
+impl Provider {
+    /// `name` is as in a discovery document.
+    pub async fn endpoint(&self, name: &str) -> Result<Url, String> {
+        match self.client()?.endpoints.get(name) {
+            Some(url) => Ok(url.clone()),
+            None => self.metadata().await?.endpoint(name),
+        }
+    }
+
+    /// Whether the provider says that its authorization responses carry `iss` (RFC 9207).
+    pub async fn promises_issuer_parameter(&self) -> bool {
+        self.metadata_in_use()
+            .await
+            .is_some_and(|metadata| metadata.flag("authorization_response_iss_parameter_supported"))
+    }
+
+    pub async fn end_session_endpoint(&self) -> Option<Url> {
+        let name = "end_session_endpoint";
+        match self.client().ok()?.endpoints.get(name) {
+            Some(url) => Some(url.clone()),
+            None => self.metadata_in_use().await?.endpoint(name).ok(),
+        }
+    }
+
+    /// For what is optional. Where sign-in is set up by hand, the issuer may be out of reach.
+    async fn metadata_in_use(&self) -> Option<Arc<Metadata>> {
+        let by_hand = self.client().ok()?.endpoints.contains_key("authorization_endpoint");
+        if by_hand { self.keyring.held().metadata.clone() } else { self.metadata().await.ok() }
+    }
+
+    async fn metadata(&self) -> Result<Arc<Metadata>, String> {
+        if let Some(known) = &self.keyring.held().metadata {
+            return Ok(known.clone());
+        }
+        let discovery = self
+            .config
+            .discovery
+            .as_ref()
+            .ok_or("the provider has no discovery document; set its endpoints by hand")?;
+        let mut described = self.described.lock().await;
+        if let Some((known, _)) = described.as_ref().filter(|(_, until)| Instant::now() < *until) {
+            return known.clone();
+        }
+        let fetched = Metadata::fetch(&self.http, discovery, None).await.map(Arc::new);
+        let last_good = described.take().and_then(|(known, _)| known.ok());
+        let known = fetched.or_else(|error| last_good.ok_or(error));
+        *described = Some((
+            known.clone(),
+            Instant::now()
+                + if known.is_ok() { self.config.key_refresh.every } else { RETRY_AFTER },
+        ));
+        known
+    }
+}

@@ -1,0 +1,60 @@
+//! Hashes ids and encrypts values, with two keys derived from the store's one secret.
+
+use aws_lc_rs::aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey};
+use aws_lc_rs::{hkdf, hmac};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::Error;
+use crate::jose::base64url;
+
+pub struct Seal {
+    ids: hmac::Key,
+    values: RandomizedNonceKey,
+}
+
+fn failed<E>(_: E) -> Error {
+    Error::Unusable("a record could not be encrypted".into())
+}
+
+impl Seal {
+    pub fn new(secret: &str) -> Result<Self, Error> {
+        let root =
+            hkdf::Salt::new(hkdf::HKDF_SHA256, b"claimgate store").extract(secret.as_bytes());
+        let derive = |purpose: &[u8]| {
+            let mut key = [0; 32];
+            root.expand(&[purpose], hkdf::HKDF_SHA256)
+                .and_then(|material| material.fill(&mut key))
+                .map(|()| key)
+                .map_err(failed)
+        };
+        Ok(Self {
+            ids: hmac::Key::new(hmac::HMAC_SHA256, &derive(b"ids")?),
+            values: RandomizedNonceKey::new(&AES_256_GCM, &derive(b"values")?).map_err(failed)?,
+        })
+    }
+
+    /// The hash is keyed, so that an id that can be guessed, such as an email, cannot be looked for.
+    pub fn key(&self, kind: &str, id: &str) -> String {
+        format!("{kind}:{}", base64url(hmac::sign(&self.ids, format!("{kind}:{id}").as_bytes())))
+    }
+
+    /// Ciphertext, tag, then nonce. `place` is bound in, so a value cannot be moved to another key.
+    pub fn close(&self, place: &str, value: &impl Serialize) -> Result<Vec<u8>, Error> {
+        let mut bytes = serde_json::to_vec(value).map_err(failed)?;
+        let nonce =
+            self.values.seal_in_place_append_tag(Aad::from(place), &mut bytes).map_err(failed)?;
+        bytes.extend(nonce.as_ref());
+        Ok(bytes)
+    }
+
+    pub fn open<T: DeserializeOwned>(&self, place: &str, sealed: &[u8]) -> Option<T> {
+        let (ciphertext, nonce) = sealed.split_last_chunk::<NONCE_LEN>()?;
+        serde_json::from_slice(
+            self.values
+                .open_in_place(Nonce::from(nonce), Aad::from(place), &mut ciphertext.to_vec())
+                .ok()?,
+        )
+        .ok()
+    }
+}

@@ -1,0 +1,162 @@
+//! The embedded back end. Its calls run one at a time, off the request threads.
+
+use std::fs::OpenOptions;
+use std::io::{self, Write};
+use std::os::unix::fs::OpenOptionsExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
+use tokio::sync::Mutex;
+use tokio::task::spawn_blocking;
+
+use super::{Backend, Error, FORMAT, If, check_format};
+use crate::config::{Secret, text};
+use crate::jose;
+
+/// Each write removes up to this many expired records, so they go faster than they come.
+const SWEEP: u32 = 100;
+const SELECT: &str =
+    "SELECT value FROM records WHERE key = ?1 AND (expires IS NULL OR expires > ?2)";
+
+pub struct Sqlite(Arc<Mutex<Connection>>);
+
+impl Sqlite {
+    /// Also gives the encryption secret: the configured one, else the one in the file beside the database.
+    pub async fn open(
+        path: PathBuf,
+        secret: Option<Secret>,
+        create: bool,
+    ) -> Result<(Self, Secret), Error> {
+        let opening = spawn_blocking(move || {
+            let (connection, secret) =
+                open(&path, secret, create).map_err(|error| match error.downcast::<Error>() {
+                    Ok(error) => *error,
+                    Err(error) => Error::Unusable(format!("{}: {error}", path.display())),
+                })?;
+            Ok((Self(Arc::new(connection.into())), secret))
+        });
+        opening.await.map_err(unavailable)?
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Connection) -> rusqlite::Result<T> + Send + 'static,
+    ) -> Result<T, Error> {
+        let mut connection = self.0.clone().lock_owned().await;
+        spawn_blocking(move || work(&mut connection))
+            .await
+            .map_err(unavailable)?
+            .map_err(unavailable)
+    }
+}
+
+fn open(
+    path: &Path,
+    secret: Option<Secret>,
+    create: bool,
+) -> Result<(Connection, Secret), Box<dyn std::error::Error>> {
+    if !path.exists() {
+        if !create {
+            return Err("it does not exist yet; `claimgate serve` makes it".into());
+        }
+        private_file(path)
+            .map_err(|error| format!("{error}; set `store.path` to a writable folder"))?;
+    }
+    let mut connection = Connection::open(path)?;
+    connection.busy_timeout(Duration::from_secs(2))?;
+    let format = |connection: &Connection| {
+        connection.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))
+    };
+    check_format(format(&connection)?)?;
+    connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")?;
+
+    // The lock also keeps two first starts from making two keys.
+    let setup = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;
+    let is_new = format(&setup)? == 0;
+    let secret = secret.map_or_else(|| key_file(&path.with_added_extension("key"), is_new), Ok)?;
+    if is_new {
+        setup.execute_batch(&format!(
+            "CREATE TABLE records (key TEXT PRIMARY KEY, value BLOB NOT NULL, expires REAL);
+             CREATE INDEX by_expiry ON records (expires) WHERE expires IS NOT NULL;
+             PRAGMA user_version = {FORMAT}"
+        ))?;
+    }
+    setup.commit()?;
+    Ok((connection, secret))
+}
+
+fn key_file(path: &Path, is_new: bool) -> Result<Secret, String> {
+    let failed = |error: io::Error| format!("its encryption key {}: {error}", path.display());
+    if is_new && !path.metadata().is_ok_and(|file| file.len() > 0) {
+        private_file(path)
+            .and_then(|mut file| {
+                writeln!(file, "{}", jose::random_text()).and_then(|()| file.sync_all())
+            })
+            .map_err(failed)?;
+    }
+    text::value(&std::fs::read(path).map_err(failed)?).map(Secret)
+}
+
+fn private_file(path: &Path) -> io::Result<std::fs::File> {
+    OpenOptions::new().append(true).create(true).mode(0o600).open(path)
+}
+
+fn unavailable(error: impl ToString) -> Error {
+    Error::Unavailable(error.to_string())
+}
+
+fn select(connection: &Connection, key: &str) -> rusqlite::Result<Option<Vec<u8>>> {
+    connection
+        .prepare_cached(SELECT)?
+        .query_row(params![key, jose::now()], |row| row.get(0))
+        .optional()
+}
+
+#[async_trait::async_trait]
+impl Backend for Sqlite {
+    async fn read(&self, key: &str) -> Result<Option<Vec<u8>>, Error> {
+        let key = key.to_owned();
+        self.run(move |connection| select(connection, &key)).await
+    }
+
+    async fn write(
+        &self,
+        key: &str,
+        condition: If<'_>,
+        value: Option<Vec<u8>>,
+        ttl: Option<Duration>,
+    ) -> Result<bool, Error> {
+        let key = key.to_owned();
+        let expected = match condition {
+            If::Always => None,
+            If::Absent => Some(None),
+            If::Unchanged(version) => Some(Some(version.0.clone())),
+        };
+        self.run(move |connection| {
+            let (change, now) = (connection.transaction_with_behavior(TransactionBehavior::Immediate)?, jose::now());
+            if let Some(expected) = expected && select(&change, &key)? != expected {
+                return Ok(false);
+            }
+            match value {
+                Some(value) => change.execute("REPLACE INTO records VALUES (?1, ?2, ?3)", params![key, value, ttl.map(|ttl| now + ttl.as_secs_f64())])?,
+                None => change.execute("DELETE FROM records WHERE key = ?1", [key])?,
+            };
+            change.execute("DELETE FROM records WHERE rowid IN (SELECT rowid FROM records WHERE expires <= ?1 LIMIT ?2)", params![now, SWEEP])?;
+            change.commit().map(|()| true)
+        })
+        .await
+    }
+
+    async fn keys(&self, prefix: &str) -> Result<Vec<String>, Error> {
+        let pattern = format!("{prefix}*");
+        self.run(move |connection| {
+            connection
+                .prepare("SELECT key FROM records WHERE key GLOB ?1")?
+                .query_map([pattern], |row| row.get(0))?
+                .collect()
+        })
+        .await
+    }
+}

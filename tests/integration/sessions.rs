@@ -1,0 +1,279 @@
+//! The life of a session: refresh, expiry, cross-site requests, signing out, and the store behind it.
+
+use std::os::unix::fs::PermissionsExt;
+
+use futures_util::future::join_all;
+
+use crate::support::*;
+
+async fn signed_in(provider: &str, rest: &str, answer: Value) -> (Gate, OpenId, Browser) {
+    let op = OpenId::start().await;
+    op.flow().answer = answer;
+    let gate = Gate::start(&op.site(provider, rest, "")).await;
+    let browser = Browser::signed_in(&gate, &op, json!({"groups": "old", "sid": "s1"})).await;
+    (gate, op, browser)
+}
+
+async fn status(gate: &Gate, browser: &Browser) -> u16 {
+    gate.send(browser.with(get("/"))).await.status
+}
+
+fn change_claims(op: &OpenId, changes: Value) {
+    op.flow()
+        .grants
+        .values_mut()
+        .for_each(|(_, claims)| *claims = merge(claims.clone(), changes.clone()));
+}
+
+#[tokio::test]
+async fn racing_requests_on_two_replicas_refresh_once_and_see_the_new_claims() {
+    let (gate, op, browser) =
+        signed_in("", "cache: {max_tokens: 0}", json!({"expires_in": 2})).await;
+    op.flow().answer = json!({});
+    change_claims(&op, json!({"groups": "new"}));
+    let replica = Gate::start(&op.site(
+        "",
+        &format!(
+            "cache: {{max_tokens: 0}}\nstore: {{path: '{}'}}",
+            gate.folder.path("claimgate.db").display()
+        ),
+        "",
+    ))
+    .await;
+    op.set(Mode::Slow);
+    until("both replicas have the new claims", async || {
+        assert_eq!(
+            join_all([&gate, &replica].repeat(10).into_iter().map(|gate| status(gate, &browser)))
+                .await,
+            [200; 20]
+        );
+        [&gate, &replica].iter().all(|gate| gate.api.last().header("x-forwarded-groups") == "new")
+    })
+    .await;
+    assert_eq!(
+        op.flow().requests.iter().filter(|(_, form)| form["grant_type"] == "refresh_token").count(),
+        1
+    );
+}
+
+#[tokio::test]
+async fn a_refused_refresh_or_another_subject_ends_the_session() {
+    for spoil in [
+        |op: &OpenId| op.flow().grants.clear(),
+        |op: &OpenId| change_claims(op, json!({"sub": "bob"})),
+    ] {
+        let (gate, op, browser) = signed_in("", "", json!({"expires_in": 1})).await;
+        spoil(&op);
+        until("the session ends", async || status(&gate, &browser).await == 401).await;
+        assert_eq!(gate.logged("could not be refreshed").await["session_ended"], true);
+        assert_eq!(gate.send(browser.with(page("/"))).await.status, 302);
+    }
+}
+
+#[tokio::test]
+async fn a_session_outlasts_the_providers_outage_for_max_stale() {
+    for (setting, expected) in [("", 200), ("key_refresh: {max_stale: 0s}", 401)] {
+        let (gate, op, browser) = signed_in(setting, "", json!({"expires_in": 1})).await;
+        op.set(Mode::Status(503));
+        until("a refresh fails", async || {
+            status(&gate, &browser).await > 0
+                && gate.metric("session_events_total", &["refresh_failed"]).await > 0.0
+        })
+        .await;
+        assert_eq!(status(&gate, &browser).await, expected);
+    }
+}
+
+#[tokio::test]
+async fn use_extends_a_session_past_its_idle_timeout_but_not_its_lifetime() {
+    let (gate, op, busy) = signed_in(
+        "",
+        "cache: {max_tokens: 0}\nsession: {idle_timeout: 3s, lifetime: 8s}",
+        json!({}),
+    )
+    .await;
+    let (idle, started) = (Browser::signed_in(&gate, &op, json!({})).await, now());
+    until("the idle timeout has passed", async || {
+        status(&gate, &busy).await > 0 && now() >= started + 4
+    })
+    .await;
+    assert_eq!([status(&gate, &busy).await, status(&gate, &idle).await], [200, 401]);
+    until("the lifetime ends", async || status(&gate, &busy).await == 401).await;
+}
+
+#[tokio::test]
+async fn writes_from_other_origins_cannot_ride_on_the_cookie() {
+    let (gate, op, browser) =
+        signed_in("", "cors: {origins: 'https://spa.test', credentials: true}", json!({})).await;
+    let post = || get("/").method("POST");
+    for call in [
+        post().header("sec-fetch-site", "same-origin"),
+        post().header("origin", SITE),
+        post().header("sec-fetch-site", "cross-site").header("origin", "https://spa.test"),
+        get("/").header("sec-fetch-site", "cross-site"),
+        post().header("sec-fetch-site", "cross-site").bearer(&op.good()),
+    ] {
+        gate.allows(browser.with(call)).await;
+    }
+    for call in [
+        post().header("sec-fetch-site", "cross-site"),
+        post().header("sec-fetch-site", "same-site").header("origin", "https://sub.app.test"),
+        post().header("origin", "https://app.test.evil.test"),
+        post().header("origin", "null"),
+        get("/")
+            .header("connection", "upgrade")
+            .header("upgrade", "websocket")
+            .header("origin", "https://evil.test"),
+    ] {
+        gate.refuses(browser.with(call), 403, "requirement_failed").await;
+    }
+}
+
+#[tokio::test]
+async fn signing_out_takes_a_post_from_this_site_and_goes_on_to_the_provider() {
+    let (gate, op, mut browser) = signed_in("", "", json!({})).await;
+    let copy = browser.clone();
+    assert!(
+        browser.send(&gate, page("/oauth2/sign_out")).await.body.contains(r#"<form method="post""#)
+    );
+    assert_eq!(
+        browser
+            .send(&gate, form("/oauth2/sign_out", &[]).header("origin", "https://evil.test"))
+            .await
+            .status,
+        403
+    );
+    assert_eq!(status(&gate, &browser).await, 200);
+
+    let reply = browser.send(&gate, form("/oauth2/sign_out", &[]).header("origin", SITE)).await;
+    let request = pairs(reply.header("location"));
+    assert!(
+        reply.header("location").starts_with(&format!("{}/logout?", op.url))
+            && request["id_token_hint"].starts_with("eyJ")
+            && browser.cookies.is_empty()
+    );
+    assert_eq!(request["post_logout_redirect_uri"], "https://app.test/oauth2/signed_out");
+    gate.refuses(copy.with(get("/")), 401, "expired").await;
+}
+
+#[tokio::test]
+async fn a_logout_token_ends_exactly_the_sessions_that_it_names() {
+    let (gate, op, first) = signed_in("", "", json!({})).await;
+    let (second, bob) = (
+        Browser::signed_in(&gate, &op, json!({"sid": "s2"})).await,
+        Browser::signed_in(&gate, &op, json!({"sub": "bob"})).await,
+    );
+    let base =
+        json!({"aud": "web", "events": {"http://schemas.openid.net/event/backchannel-logout": {}}});
+    let token = |changes| {
+        op.token(merge(
+            merge(base.clone(), json!({"jti": claimgate::jose::random_text()})),
+            changes,
+        ))
+    };
+    let send = async |token: &str| {
+        gate.send(form("/oauth2/backchannel_logout", &[("logout_token", token)])).await.status
+    };
+    let statuses =
+        async || join_all([&first, &second, &bob].map(|browser| status(&gate, browser))).await;
+
+    let forged = key(Algorithm::ES256)
+        .sign(&json!({"kid": op.key().id}), &op.claims(merge(base.clone(), json!({"jti": "1"}))))
+        .unwrap();
+    for bad in [
+        forged,
+        token(json!({"events": {}})),
+        token(json!({"nonce": "n"})),
+        token(json!({"aud": "api"})),
+        token(json!({"exp": 1})),
+        token(json!({"jti": null})),
+    ] {
+        assert_eq!(send(&bad).await, 400);
+    }
+    gate.refuses(get("/").bearer(&token(json!({"aud": "api"}))), 401, "malformed_token").await;
+    assert_eq!(
+        (send(&token(json!({"sid": "unknown"}))).await, statuses().await),
+        (200, vec![200, 200, 200])
+    );
+    assert_eq!(
+        (send(&token(json!({"sid": "s1"}))).await, statuses().await),
+        (200, vec![401, 200, 200])
+    );
+    let everywhere = token(json!({}));
+    assert_eq!((send(&everywhere).await, statuses().await), (200, vec![401, 401, 200]));
+    let later = Browser::signed_in(&gate, &op, json!({})).await;
+    assert_eq!([send(&everywhere).await, status(&gate, &later).await], [400, 200]);
+}
+
+#[tokio::test]
+async fn a_session_survives_a_crash_in_a_store_that_shows_no_secret_and_ends_with_its_provider() {
+    let (mut gate, op, browser) = signed_in("", "", json!({})).await;
+    gate.crash_and_restart().await;
+    assert_eq!(gate.allows(browser.with(get("/"))).await.user(), "idp:ann");
+    for name in ["claimgate.db", "claimgate.db-wal", "claimgate.db.key"] {
+        let (path, cookie) = (gate.folder.path(name), &browser.cookies[0]);
+        let text = String::from_utf8_lossy(&std::fs::read(&path).unwrap()).into_owned();
+        assert!(
+            ["refresh-secret", "access-secret", "eyJhbG", "\"ann\"", cookie]
+                .iter()
+                .all(|secret| !text.contains(secret)),
+            "{name}"
+        );
+        assert_eq!(path.metadata().unwrap().permissions().mode() & 0o777, 0o600, "{name}");
+    }
+    gate.reloads("success", || {
+        gate.write_config(&OpenId::site(&op, "", "", "").replace(&op.url, "http://127.0.0.1:1"))
+    })
+    .await;
+    gate.refuses(browser.with(get("/")), 401, "expired").await;
+}
+
+#[tokio::test]
+async fn a_store_outage_gives_503_only_to_what_needs_the_store() {
+    let (op, once) = (OpenId::start().await, Issuer::start().await);
+    let rest = format!(
+        "  once: {{{}, single_use: true}}\nstore: {{redis: 'redis://:hush@127.0.0.1:1', encryption_key: 0123456789abcdef0123456789abcdef}}",
+        once.settings()
+    );
+    let gate = Gate::start(&op.site("", &rest, "")).await;
+    gate.allows(get("/").bearer(&op.good())).await;
+    gate.refuses(get("/").header("cookie", "__Host-claimgate=x"), 503, "store_unavailable").await;
+    gate.refuses(get("/").bearer(&once.token(json!({"jti": "1"}))), 503, "store_unavailable").await;
+    let reply = gate.send(page("/")).await;
+    assert!(
+        reply.status == 503
+            && reply.header("retry-after") == "5"
+            && !gate.whole_log().contains("hush")
+    );
+}
+
+#[tokio::test]
+async fn a_store_from_a_newer_release_is_refused_at_start() {
+    let folder = Folder::new().with("config.yaml", format!("listen: 127.0.0.1:0\nadmin: {{listen: '127.0.0.1:0'}}\nupstream: http://127.0.0.1:1\n{}", Issuer::start().await.config("single_use: true", "")));
+    rusqlite::Connection::open(folder.path("claimgate.db"))
+        .unwrap()
+        .execute_batch("PRAGMA user_version = 99")
+        .unwrap();
+    let output = folder.run(&["serve", "--config", "config.yaml"]).await;
+    assert!(output.code == 2 && output.stderr.contains("it has format 99"), "{output:?}");
+}
+
+#[tokio::test]
+async fn a_single_use_token_passes_once_even_across_a_crash() {
+    let (mut gate, issuer) =
+        simple("single_use: true", "routes: [{path: /admin, require: {groups: admins}}]").await;
+    let token = issuer.token(json!({"jti": "a"}));
+    gate.refuses(get("/admin").bearer(&token), 403, "requirement_failed").await;
+    assert_eq!(gate.folder.run(&["explain", "--config", "config.yaml", &token]).await.code, 0);
+    let replies = join_all((0..10).map(|_| gate.send(get("/").bearer(&token)))).await;
+    assert_eq!(replies.iter().filter(|reply| reply.status == 200).count(), 1);
+    gate.crash_and_restart().await;
+    gate.refuses(
+        get("/").bearer(&issuer.token(json!({"jti": "a", "sub": "bob"}))),
+        401,
+        "replayed",
+    )
+    .await;
+    gate.refuses(get("/").bearer(&issuer.good()), 401, "missing_claim").await;
+    gate.allows(get("/").bearer(&issuer.token(json!({"jti": "b"})))).await;
+}
