@@ -5,10 +5,12 @@ from collections.abc import Iterable
 
 import chart
 import peers
+import sessions
 from rig import ROOT, Load, Rig, Server, bearer, claims, get, medians, open_rig, publish, spoil, table
 
 TOKENS = 1000
 SEEN, UNCACHED, BAD = "Tokens seen before", "Token caches off", "Bad signatures"
+SIGNED_IN = "Signed-in browsers"
 
 
 def check_that_they_check(rig: Rig, servers: Iterable[Server]) -> None:
@@ -34,6 +36,7 @@ def measure(rig: Rig) -> None:
 
     first = cached | {"plain nginx": peers.nginx(rig)}
     loads = {(SEEN, name): Load(server, good) for name, server in first.items()}
+    loads[SIGNED_IN, "claimgate"] = Load(*sessions.signed_in(rig, TOKENS))
     results = dict(zip(loads, medians(list(loads.values())), strict=True))
     memory = {name: server.mebibytes() for name, server in first.items()}
     loads = {(UNCACHED, name): Load(server, good) for name, server in uncached.items()}
@@ -72,10 +75,12 @@ def targets(cpu: dict[str, dict[str, float]], memory: dict[str, float]) -> str:
     def cheaper(load: str, peer: str, least: float) -> list[str]:
         return row(f"{load}: cheaper than {peer}", cpu[load][peer] / cpu[load]["claimgate"], least=least)
 
+    seen = cpu[SEEN]["claimgate"]
     rows = [
         cheaper(SEEN, "Envoy", 3.5),
         cheaper(SEEN, "HAProxy", 2),
-        row(f"{SEEN}: cost against plain nginx", cpu[SEEN]["claimgate"] / cpu[SEEN]["plain nginx"], most=1.3),
+        row(f"{SEEN}: cost against plain nginx", seen / cpu[SEEN]["plain nginx"], most=1.3),
+        row(f"{SIGNED_IN}: cost against a cached token", cpu[SIGNED_IN]["claimgate"] / seen, most=1.3),
         cheaper(UNCACHED, "HAProxy", 1.1),
         cheaper(BAD, "HAProxy", 1.1),
         row("Memory: smaller than Envoy", memory["Envoy"] / memory["claimgate"], least=3.5),

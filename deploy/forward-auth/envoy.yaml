@@ -14,6 +14,18 @@ static_resources:
                     - name: app
                       domains: ["*"]
                       routes:
+                        # claimgate's public endpoints, if you use sign-in or the token service.
+                        - match:
+                            safe_regex: {regex: "/oauth2/(start|sign_in|callback|sign_out|signed_out)"}
+                          route: {cluster: claimgate}
+                          typed_per_filter_config: &unchecked
+                            claimgate:
+                              "@type": type.googleapis.com/envoy.extensions.filters.http.ext_authz.v3.ExtAuthzPerRoute
+                              disabled: true
+                        - match:
+                            safe_regex: {regex: "/oauth2/(userinfo|apply|backchannel_logout|token|revoke|jwks)"}
+                          route: {cluster: claimgate}
+                          typed_per_filter_config: *unchecked
                         - match: {prefix: /}
                           route: {cluster: app}
                 http_filters:

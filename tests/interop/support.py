@@ -22,8 +22,16 @@ TOOLS = Path(sys.executable).parent
 BINARY = ROOT / "target/debug/claimgate"
 SECRET = "0123456789abcdef0123456789abcdef"
 SHARED_SECRET_PROVIDER = {"p": {"issuer": "p", "audiences": "api", "secret": SECRET}}
+MAKE_SERVER_CERTIFICATE = """
+set -e
+new="openssl req -x509 -newkey rsa:2048 -nodes"
+$new -keyout ca.key -out ca.crt -subj /CN=CA
+$new -keyout tls.key -out tls.crt -subj /CN=localhost -CA ca.crt -CAkey ca.key \
+  -addext subjectAltName=DNS:localhost -addext basicConstraints=CA:FALSE
+"""
 
 Reply = namedtuple("Reply", "status headers body")
+Redis = namedtuple("Redis", "store port process")
 Gate = namedtuple("Gate", "url port admin config process")
 
 
@@ -136,6 +144,18 @@ class Lab:
         port = free_port()
         self.start("node", HERE / "provider.js", port, json.dumps(clients), access_token_seconds, port=port)
         return f"http://localhost:{port}"
+
+    def redis(self, port=None, tls=False):
+        port = port or free_port()
+        options, store = f"--port {port}", {"redis": f"redis://:pass@localhost:{port}/1"}
+        if tls:
+            run("sh", "-c", MAKE_SERVER_CERTIFICATE, cwd=self.folder)
+            options = f"--port 0 --tls-port {port} --tls-auth-clients no"
+            options += " --tls-cert-file tls.crt --tls-key-file tls.key"
+            store = {"redis": f"rediss://:pass@localhost:{port}/1", "ca_file": "ca.crt"}
+        options += " --bind 127.0.0.1 --requirepass pass --appendonly yes --appendfsync always"
+        process = self.start("redis-server", *options.split(), port=port)
+        return Redis(store | {"encryption_key": SECRET}, port, process)
 
     def nginx(self, gate_port, port):
         """The config from deploy/, on this test's ports."""

@@ -1,0 +1,134 @@
+"""Browser sign-in against oidc-provider, with real Chromium, Redis, nginx and Envoy."""
+
+import base64
+import json
+from concurrent.futures import ThreadPoolExecutor
+from http.cookiejar import CookieJar
+from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
+
+import pytest
+from support import BINARY, HERE, SHARED_SECRET_PROVIDER, bearer, fetch, free_port, run, token, until
+
+SECRET = {"secret": "a secret: with + signs"}
+
+
+def site(lab, url, client=SECRET, registration=None, access_token_seconds=600, **provider):
+    """Starts the provider, and gives its URL and the settings that sign in with it."""
+    registered = {
+        "client_id": "web",
+        "grant_types": ["authorization_code", "refresh_token"],
+        "redirect_uris": [f"{url}/oauth2/callback"],
+        "post_logout_redirect_uris": [f"{url}/oauth2/signed_out"],
+        "backchannel_logout_uri": f"{url}/oauth2/backchannel_logout",
+        "backchannel_logout_session_required": True,
+        **(registration or {"client_secret": SECRET["secret"]}),
+    }
+    issuer = lab.provider(registered, access_token_seconds=access_token_seconds)
+    op = {
+        "issuer": issuer,
+        "label": "Example ID",
+        "client": {"id": "web", **client},
+        "login": {"userinfo": True},
+    }
+    routes = [{"path": "/admin", "login": True, "require": {"groups": "admins"}}, {"login": True}]
+    return issuer, {
+        "public_url": url,
+        "providers": {"op": op | provider, **SHARED_SECRET_PROVIDER},
+        "routes": routes,
+    }
+
+
+def sign_in(url):
+    """Follows the redirects as a browser would. Gives the last page, and the session's Cookie header."""
+    jar = CookieJar()
+    browser = build_opener(ProxyHandler({}), HTTPCookieProcessor(jar))
+    browser.addheaders = [("Accept", "text/html")]
+    landed = browser.open(browser.open(url, timeout=30).url, b"account=ann", timeout=30)
+    session = next(cookie for cookie in jar if cookie.name == "claimgate_session")
+    return json.load(landed), {"Cookie": f"{session.name}={session.value}"}
+
+
+@pytest.mark.parametrize("credential", ["secret", "keytool"])
+def test_chromium_from_sign_in_to_back_channel_logout(lab, keystore, credential):
+    port = free_port()
+    url = f"http://127.0.0.1:{port}"
+    client = [SECRET, None] if credential == "secret" else [keystore.file, keystore.registration]
+    issuer, settings = site(lab, url, *client, access_token_seconds=2, unknown_users="apply")
+    gate = lab.gate(port, **settings)
+    run("node", HERE / "browser.js", url, issuer, BINARY, gate.config, timeout=180)
+    assert 'event="back_channel_logout"' in fetch(f"{gate.admin}/metrics").body
+
+
+def test_a_keystore_works_as_base64_and_a_wrong_password_is_named(lab, keystore):
+    port = free_port()
+    client = {
+        "pkcs12": base64.encodebytes(keystore.path.read_bytes()).decode(),
+        "pkcs12_password": "changeit",
+    }
+    _, settings = site(
+        lab, f"http://127.0.0.1:{port}", client | {"algorithm": "PS256"}, keystore.registration
+    )
+    assert sign_in(lab.gate(port, **settings).url)[0]["x-forwarded-user"] == "op:ann"
+    settings["providers"]["op"]["client"]["pkcs12_password"] = "hush"
+    output = run(BINARY, "check", "--config", lab.config(1, 2, **settings), code=2)
+    assert "check `pkcs12_password`" in output and "hush" not in output
+
+
+def test_two_replicas_on_redis_share_a_session_and_refresh_it_once(lab):
+    port = free_port()
+    issuer, settings = site(lab, f"http://127.0.0.1:{port}", access_token_seconds=6)
+    settings["store"] = lab.redis(tls=True).store
+    first, second = lab.gate(port, **settings), lab.gate(**settings)
+    _, cookie = sign_in(first.url)
+    fetch(f"{issuer}/test/groups?set=new")
+
+    def refreshed():
+        with ThreadPoolExecutor(16) as pool:
+            replies = list(pool.map(lambda gate: fetch(gate.url, cookie), [first, second] * 8))
+        assert {reply.status for reply in replies} == {200}
+        return all(json.loads(reply.body)["x-forwarded-groups"] == "new" for reply in replies)
+
+    until("both replicas have the new claims", refreshed)
+    assert json.loads(fetch(f"{issuer}/test/grants").body) == {"authorization_code": 1, "refresh_token": 1}
+    assert fetch(f"{second.url}/oauth2/sign_out", cookie, form={}).status == 303
+    until("the other replica sees the sign-out", lambda: fetch(first.url, cookie).status == 401)
+
+
+@pytest.mark.parametrize("backend", ["sqlite", "redis"])
+def test_sessions_and_enrollments_survive_kill_9(lab, backend):
+    port = free_port()
+    _, settings = site(lab, f"http://127.0.0.1:{port}", unknown_users="enroll")
+    settings["store"] = lab.redis().store if backend == "redis" else {}
+    gate = lab.gate(port, **settings)
+    _, cookie = sign_in(gate.url)
+    run(BINARY, "users", "approve", "op:ann", "--name", "ann", "--config", gate.config)
+    gate.process.kill()
+    gate.process.wait()
+    assert json.loads(fetch(lab.gate(port, **settings).url, cookie).body)["x-forwarded-user"] == "ann"
+
+
+def test_a_redis_outage_stops_only_sessions_and_they_come_back(lab):
+    port, redis = free_port(), lab.redis()
+    _, settings = site(lab, f"http://127.0.0.1:{port}")
+    gate = lab.gate(port, store=redis.store, **settings)
+    _, cookie = sign_in(gate.url)
+    redis.process.kill()
+    redis.process.wait()
+    until("the session gets 503", lambda: fetch(gate.url, cookie).status == 503)
+    assert fetch(gate.url, bearer(token())).status == 200
+    lab.redis(port=redis.port)
+    until("the session is back", lambda: fetch(gate.url, cookie).status == 200)
+
+
+@pytest.mark.parametrize("front", ["nginx", "envoy"])
+def test_sign_in_through_a_real_proxy_with_forward_auth(lab, front):
+    port = free_port()
+    _, settings = site(lab, f"http://127.0.0.1:{port}")
+    gate = lab.gate(
+        upstream=None, forward_auth={"convention": front}, trusted_proxies="127.0.0.1", **settings
+    )
+    getattr(lab, front)(gate.port, port)
+    seen, cookie = sign_in(f"http://127.0.0.1:{port}/orders?a=1&b=2")
+    assert (seen["x-forwarded-user"], seen["path"], seen.get("cookie")) == ("op:ann", "/orders?a=1&b=2", None)
+    assert fetch(f"http://127.0.0.1:{port}/orders").status == 401
+    assert "x-forwarded-user" not in fetch(f"http://127.0.0.1:{port}/oauth2/auth/x", cookie).headers
