@@ -96,10 +96,16 @@ impl Admin {
     fn scrape(&self) -> String {
         let (metrics, snapshot) = (&self.metrics, (self.snapshot)());
         let _one_at_a_time = metrics.scraping.lock();
-        for gauge in
-            [&metrics.provider_keys, &metrics.provider_key_age, &metrics.certificate_expiry]
-        {
+        for gauge in [
+            &metrics.provider_keys,
+            &metrics.provider_key_age,
+            &metrics.certificate_expiry,
+            &metrics.signing_key_age,
+        ] {
             gauge.reset();
+        }
+        if let Some(age) = snapshot.gate.signer.as_ref().and_then(|signer| signer.key_age()) {
+            metrics.signing_key_age.with_label_values::<&str>(&[]).set(age);
         }
         let note_certificate = |setting: &str, subject: &str, expiry: Time| {
             // Of two with one subject, the later is the renewal.

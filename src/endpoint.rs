@@ -1,6 +1,7 @@
 //! What claimgate's own endpoints share: a request read whole, and the forms of an answer.
 
 use std::collections::BTreeMap;
+use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
@@ -13,6 +14,7 @@ pub struct Call<'a> {
     pub request: gate::Request<'a>,
     pub body: &'a [u8],
     pub id: &'a str,
+    pub client: IpAddr,
 }
 
 pub type Answer = Response<Bytes>;

@@ -9,12 +9,14 @@ mod gate;
 mod identity;
 pub mod jose;
 mod login;
+mod outbound;
 mod policy;
 mod provider;
 mod proxy;
 mod reason;
 mod store;
 mod telemetry;
+mod token_service;
 mod transport;
 
 pub use self::identity::encoding;

@@ -14,6 +14,7 @@ use self::reload::Reloader;
 use crate::admin::{Admin, Readiness, Snapshot};
 use crate::config::{Config, HttpUrl, Input, Limits, Report, Span};
 use crate::gate::Gate;
+use crate::outbound::{self, Outbound};
 use crate::provider::Http;
 use crate::proxy::{Proxy, Service};
 use crate::store;
@@ -26,6 +27,7 @@ use crate::transport::{Drain, Listener};
 pub struct Prepared {
     pub proxy: Proxy,
     pub report: Report,
+    outbound: Outbound,
     input: Input,
     metrics: Arc<Metrics>,
 }
@@ -40,20 +42,26 @@ impl Prepared {
     fn build(
         input: Input,
         metrics: Arc<Metrics>,
-        previous: Option<&Proxy>,
+        previous: Option<&Running>,
     ) -> Result<Self, Box<Report>> {
         let (config, mut report) = Config::load(&input);
-        let proxy = config.map(|mut config| {
+        let (old_proxy, old_outbound) = previous
+            .map(|running| (running.proxy.load_full(), running.outbound.load_full()))
+            .unzip();
+        let built = config.map(|mut config| {
             let gate = Arc::new(Gate::new(
                 &mut config,
                 &metrics,
-                previous.map(|proxy| &*proxy.gate),
+                old_proxy.as_ref().map(|proxy| &*proxy.gate),
                 &mut report,
             ));
-            Proxy::new(config, gate, &metrics, &mut report)
+            let outbound = Outbound::new(&config, &gate, old_outbound.as_deref(), &mut report);
+            (Proxy::new(config, gate, old_proxy.as_deref(), &mut report), outbound)
         });
-        match proxy {
-            Some(proxy) if report.faults.is_empty() => Ok(Self { proxy, report, input, metrics }),
+        match built {
+            Some((proxy, outbound)) if report.faults.is_empty() => {
+                Ok(Self { proxy, report, outbound, input, metrics })
+            }
             _ => Err(report.into()),
         }
     }
@@ -72,8 +80,18 @@ impl Prepared {
                 Err(error @ store::Error::Unusable(_)) => return Err(error.to_string()),
             }
         }
+        if let Some(signer) = &gate.signer {
+            signer.start().await;
+        }
         Ok(())
     }
+}
+
+/// What the listeners serve now. A reload swaps it.
+#[derive(Clone)]
+struct Running {
+    proxy: Arc<ArcSwap<Proxy>>,
+    outbound: Arc<ArcSwap<Outbound>>,
 }
 
 pub struct App {
@@ -83,6 +101,8 @@ pub struct App {
     readiness: Arc<Readiness>,
     tracer: Option<Arc<Tracer>>,
     drain: Drain,
+    /// Drained second: the app may need its own calls to finish a request.
+    outbound_drain: Drain,
     reload_now: Arc<Notify>,
     _reloader: AbortOnDropHandle<()>,
 }
@@ -96,18 +116,34 @@ impl App {
         let settings = &prepared.proxy.settings;
         let (mut public, admin) =
             (bind("listen", *settings.listen)?, bind("admin.listen", *settings.admin.listen)?);
+        let callers = settings.outbound.iter().map(|(name, entry)| {
+            Ok((name.0.clone(), bind(&format!("outbound.{}.listen", name.0), *entry.listen)?))
+        });
+        let callers = callers.collect::<Result<Vec<_>, String>>()?;
         let (address, admin_address) = (public.address, admin.address);
         let tracer = tracer()
             .inspect_err(|error| tracing::error!(error, "traces are off"))
             .unwrap_or_default();
         prepared.activate().await?;
 
-        let Prepared { proxy, report, input, metrics } = prepared;
+        let Prepared { proxy, report, outbound, input, metrics } = prepared;
         let current = Arc::new(ArcSwap::from_pointee(proxy));
         let (readiness, drain, reload_now) =
             (Arc::<Readiness>::default(), Drain::default(), Arc::new(Notify::new()));
         public.gauges = Some((metrics.connections.clone(), metrics.connections_refused.clone()));
         public.serve(Service { current: current.clone(), tracer: tracer.clone() }, &drain);
+
+        let (running, outbound_drain) = (
+            Running { proxy: current.clone(), outbound: Arc::new(ArcSwap::from_pointee(outbound)) },
+            Drain::default(),
+        );
+        for (name, listener) in callers {
+            tracing::info!(outbound = name, listen = %listener.address, "accepting outbound calls");
+            listener.serve(
+                outbound::Service { name: name.into(), current: running.outbound.clone() },
+                &outbound_drain,
+            );
+        }
 
         let (shown, lost) = (current.clone(), logger.dropped.clone());
         let snapshot = Box::new(move || {
@@ -125,8 +161,7 @@ impl App {
             &Drain::default(),
         );
 
-        let reloader =
-            Reloader::new(input, report.files, current.clone(), metrics, readiness.clone());
+        let reloader = Reloader::new(input, report.files, running, metrics, readiness.clone());
         let reloader = AbortOnDropHandle::new(tokio::spawn(reloader.run(reload_now.clone())));
         tracing::info!(listen = %address, admin = %admin_address, version = env!("CARGO_PKG_VERSION"), "listening");
         Ok(Self {
@@ -136,6 +171,7 @@ impl App {
             readiness,
             tracer,
             drain,
+            outbound_drain,
             reload_now,
             _reloader: reloader,
         })
@@ -152,7 +188,7 @@ impl App {
         tracing::info!(delay = ?*timing.delay, grace = ?*timing.grace, "shutting down");
         tokio::time::sleep(*timing.delay).await;
         let deadline = tokio::time::Instant::now() + *timing.grace;
-        let cut_off = self.drain.run(*timing.grace).await;
+        let cut_off = self.drain.run(deadline).await + self.outbound_drain.run(deadline).await;
         let background = self.current.load().gate.authenticator.background.clone();
         background.close();
         let _ = tokio::time::timeout_at(deadline, background.wait()).await;

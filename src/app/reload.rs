@@ -1,14 +1,14 @@
 //! Swaps in a new configuration when asked to, or when one of its files changes.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use arc_swap::ArcSwap;
 use tokio::sync::Notify;
 use tokio::task::spawn_blocking;
 
-use super::Prepared;
+use super::{Prepared, Running};
 use crate::admin::Readiness;
 use crate::config::{Input, Settings, Stamp};
 use crate::proxy::Proxy;
@@ -22,7 +22,7 @@ pub struct Reloader {
     input: Input,
     /// As they were when last read.
     files: Vec<(PathBuf, Stamp)>,
-    current: Arc<ArcSwap<Proxy>>,
+    running: Running,
     at_start: Settings,
     metrics: Arc<Metrics>,
     readiness: Arc<Readiness>,
@@ -32,13 +32,13 @@ impl Reloader {
     pub fn new(
         input: Input,
         files: Vec<(PathBuf, Stamp)>,
-        current: Arc<ArcSwap<Proxy>>,
+        running: Running,
         metrics: Arc<Metrics>,
         readiness: Arc<Readiness>,
     ) -> Self {
         metrics.config_is_current.set(1);
-        let at_start = current.load().settings.clone();
-        Self { input, files, current, at_start, metrics, readiness }
+        let at_start = running.proxy.load().settings.clone();
+        Self { input, files, running, at_start, metrics, readiness }
     }
 
     pub async fn run(mut self, asked: Arc<Notify>) {
@@ -74,10 +74,10 @@ impl Reloader {
 
     async fn reload(&mut self) {
         let (input, metrics, old) =
-            (self.input.clone(), self.metrics.clone(), self.current.load_full());
+            (self.input.clone(), self.metrics.clone(), self.running.proxy.load_full());
         // Settles readiness on the old providers, before new ones that are untried replace them.
         self.readiness.check(&old.gate);
-        let previous = old.clone();
+        let previous = self.running.clone();
         let built = spawn_blocking(move || Prepared::build(input, metrics, Some(&previous))).await;
         let outcome = match built {
             Ok(Ok(mut prepared)) => {
@@ -110,7 +110,15 @@ impl Reloader {
         if old.tls.is_some() != prepared.proxy.tls.is_some() {
             return Err("turning `tls` on or off needs a restart".into());
         }
+        let listeners = |settings: &Settings| {
+            settings
+                .outbound
+                .iter()
+                .map(|(name, entry)| (name.0.clone(), entry.listen))
+                .collect::<HashMap<_, _>>()
+        };
         let fixed = [
+            ("outbound.*.listen", listeners(before) != listeners(after)),
             ("listen", before.listen != after.listen),
             ("admin.listen", before.admin != after.admin),
             ("store", before.store != after.store && old.gate.authenticator.store.is_some()),
@@ -126,7 +134,8 @@ impl Reloader {
             );
         }
         prepared.activate().await?;
-        self.current.store(Arc::new(prepared.proxy));
+        self.running.proxy.store(Arc::new(prepared.proxy));
+        self.running.outbound.store(Arc::new(prepared.outbound));
         Ok(())
     }
 }

@@ -48,7 +48,14 @@ impl Explain {
             certificate: None,
         };
         let mut trace = Trace::on();
-        let decision = super::runtime(1)?.block_on(gate.decide(&request, &mut trace));
+        let decision = super::runtime(1)?.block_on(async {
+            if let Some(signer) =
+                gate.signer.as_ref().filter(|signer| issuer_of(&token) == signer.issuer)
+            {
+                let _ = signer.load().await.inspect_err(|error| eprintln!("warning: {error}"));
+            }
+            gate.decide(&request, &mut trace).await
+        });
         let steps = trace.finish(decision.outcome.as_ref().err());
         if self.json {
             say!("{:#}", as_json(&decision, &steps))
@@ -73,10 +80,7 @@ impl Explain {
         let mut headers: HeaderMap = self.header.iter().cloned().collect();
         let set =
             &gate.router.route(self.target(&headers)).unwrap_or(gate.router.no_match()).providers;
-        let issuer = Token::parse(token)
-            .ok()
-            .and_then(|token| token.claims.text("iss").map(str::to_owned))
-            .unwrap_or_default();
+        let issuer = issuer_of(token);
         let provider = set
             .positions
             .iter()
@@ -113,6 +117,13 @@ impl Explain {
     }
 }
 
+fn issuer_of(token: &str) -> String {
+    Token::parse(token)
+        .ok()
+        .and_then(|token| token.claims.text("iss").map(str::to_owned))
+        .unwrap_or_default()
+}
+
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
     let (name, value) = text.split_once(':').unwrap_or_default();
     name.trim().parse().ok().zip(value.trim().parse().ok()).ok_or("expected \"Name: value\"")
@@ -129,7 +140,7 @@ fn unwrap_pasted(pasted: &str) -> String {
 
 fn identity_headers(decision: &Decision<'_>) -> Map<String, Value> {
     let mut headers = HeaderMap::new();
-    decision.principal().iter().for_each(|principal| principal.write_headers(&mut headers));
+    decision.write_headers(&mut headers);
     headers
         .iter()
         .map(|(name, value)| (name.to_string(), value.to_str().unwrap_or_default().into()))

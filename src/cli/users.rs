@@ -1,5 +1,9 @@
 //! `claimgate users`.
 
+use std::io::IsTerminal;
+
+use argon2::Argon2;
+use argon2::password_hash::PasswordHasher;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
@@ -35,6 +39,8 @@ enum Action {
     Deny(Who),
     /// Shut an enrolled user out
     Disable(Who),
+    /// Print a `password_hash` for the users file. The password is asked for, or read from a pipe
+    HashPassword,
 }
 
 #[derive(Args)]
@@ -52,6 +58,7 @@ impl Users {
                 with_directory(&file, async |directory| list(directory, json).await)
             }
             Action::Approve { who, name } => who.set(Status::Approved, name.as_deref()),
+            Action::HashPassword => hash_password(),
             Action::Deny(who) => who.set(Status::Denied, None),
             Action::Disable(who) => who.set(Status::Disabled, None),
         }
@@ -74,6 +81,20 @@ impl Who {
             Ok(())
         })
     }
+}
+
+fn hash_password() -> Outcome {
+    let ask = |prompt| rpassword::prompt_password(prompt).map_err(|error| error.to_string());
+    let on_terminal = std::io::stdin().is_terminal();
+    let password = if on_terminal { ask("Password: ") } else { super::argument_or_stdin("-") }?;
+    if password.is_empty() || (on_terminal && ask("Again: ")? != password) {
+        return Err("the password is empty, or was not typed the same twice".into());
+    }
+    say!(
+        "{}",
+        Argon2::default().hash_password(password.as_bytes()).map_err(|error| error.to_string())?
+    );
+    Ok(true)
 }
 
 fn with_directory(

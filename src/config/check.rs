@@ -7,6 +7,8 @@ use super::values::Span;
 pub fn top_level(settings: &Settings, report: &mut Report) {
     if settings.upstream.is_none()
         && settings.forward_auth.is_none()
+        && settings.token_service.is_none()
+        && settings.outbound.is_empty()
         && settings.routes.iter().all(|route| route.upstream.is_none())
     {
         report.fault("upstream", "is required: the app's URL, such as http://127.0.0.1:3000");
@@ -17,11 +19,22 @@ pub fn top_level(settings: &Settings, report: &mut Report) {
             "`forward_auth` answers only these addresses; list the proxy in front",
         );
     }
-    if settings.listen == settings.admin.listen && settings.listen.port() != 0 {
-        report.fault("admin.listen", "must differ from `listen`");
-    }
-    if settings.public_url.is_none() && settings.routes.iter().any(|route| route.login) {
-        report.fault("public_url", "is required for sign-in: the address that browsers use, such as https://app.example.com");
+    let mut listeners = vec![
+        ("listen".to_owned(), settings.listen),
+        ("admin.listen".into(), settings.admin.listen),
+    ];
+    listeners.extend(
+        settings
+            .outbound
+            .iter()
+            .map(|(name, entry)| (format!("outbound.{}.listen", name.0), entry.listen)),
+    );
+    for (position, (place, address)) in listeners.iter().enumerate() {
+        if let Some((earlier, _)) =
+            listeners[..position].iter().find(|(_, other)| other == address && address.port() != 0)
+        {
+            report.fault(place, format!("must differ from `{earlier}`"));
+        }
     }
     nonzero(
         &[("idle_timeout", settings.session.idle_timeout), ("lifetime", settings.session.lifetime)],

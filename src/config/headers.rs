@@ -31,6 +31,8 @@ pub enum Field {
     Groups,
     Scopes,
     Token,
+    /// A short-lived JWT of the identity, signed by claimgate.
+    Assertion,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize, JsonSchema)]
@@ -47,6 +49,12 @@ pub struct IdentityHeader {
     pub source: Option<Source>,
     pub format: Format,
     pub prefix: String,
+}
+
+impl IdentityHeader {
+    pub fn is_assertion(&self) -> bool {
+        self.source == Some(Source::Field(Field::Assertion))
+    }
 }
 
 #[derive(Clone, Debug, PartialEq)]

@@ -24,6 +24,7 @@ mod de;
 mod expand;
 mod headers;
 mod issuers;
+mod outbound;
 mod preset;
 mod provider;
 mod report;
@@ -32,6 +33,7 @@ mod route;
 mod schema;
 mod settings;
 pub mod text;
+mod token_service;
 mod upstream;
 mod users;
 mod values;
@@ -45,6 +47,7 @@ pub use self::client::{AssertionAudience, AuthMethod, ClientConfig, ClientSettin
 pub use self::de::suggest;
 pub use self::headers::{Field, Format, IdentityHeader, Source, is_default_header, same_header};
 pub use self::issuers::{Issuers, PERSONAL_ACCOUNTS, Tenants};
+pub use self::outbound::{OutboundGrant, OutboundSettings};
 pub use self::provider::{CertificateName, UnknownUsers};
 pub use self::report::{Report, Stamp};
 pub use self::resolve::{Discovery, KeyRefresh, KeySource, ProviderConfig, TokenPlace};
@@ -53,6 +56,7 @@ pub use self::schema::schema;
 pub use self::settings::{
     AccessLog, Cache, Convention, Cors, Limits, Log, SessionSettings, Settings, StoreSettings, Tls,
 };
+pub use self::token_service::{Grant, TokenServiceSettings};
 pub use self::upstream::{Endpoint, Protocol, Upstream};
 pub use self::users::User;
 pub use self::values::{
@@ -94,8 +98,16 @@ impl Config {
         self.providers.iter().any(|provider| provider.unknown_users.enrolls())
     }
 
+    /// The settings for signing, if there is a token service or a header that asks for the assertion.
+    pub fn signing(&self) -> Option<TokenServiceSettings> {
+        let asserts = self.headers.iter().any(IdentityHeader::is_assertion);
+        self.settings.token_service.clone().or_else(|| asserts.then(TokenServiceSettings::default))
+    }
+
     pub fn needs_store(&self) -> bool {
-        self.signs_browsers_in()
+        self.signing().is_some_and(|signing| {
+            signing.key_file.is_empty() || signing.grants.contains(&Grant::RefreshToken)
+        }) || self.signs_browsers_in()
             || self.enrolls_users()
             || self.providers.iter().any(|provider| provider.single_use)
     }
@@ -135,9 +147,13 @@ impl Config {
         check::top_level(&settings, report);
 
         let providers = settings.providers.iter();
-        let providers: Vec<_> = providers
+        let mut providers: Vec<_> = providers
             .filter_map(|(name, written)| ProviderConfig::resolve(name, written, &settings, report))
             .collect();
+        if let Some(service) = &settings.token_service {
+            service.check(&settings, report);
+            providers.extend(service.own_provider(&settings));
+        }
         if providers.is_empty() && report.faults.is_empty() {
             report.fault(
                 "providers",
@@ -151,11 +167,17 @@ impl Config {
             .as_ref()
             .and_then(|path| users::load(path, &names, report))
             .unwrap_or_default();
-        Some(Self {
+        let config = Self {
             headers: headers::resolve(&settings.headers, report),
             providers,
             users,
             settings,
-        })
+        };
+        if config.settings.public_url.is_none()
+            && (config.signs_browsers_in() || config.signing().is_some())
+        {
+            report.fault("public_url", "is required to sign browsers in or to sign tokens: the address that callers use, such as https://app.example.com");
+        }
+        Some(config)
     }
 }

@@ -57,6 +57,8 @@ pub enum KeySource {
         roots: Option<PathBuf>,
     },
     Secret(Secret),
+    /// The keys that claimgate itself signs with.
+    Own,
     /// The provider verifies no tokens: it is for client certificates or outbound calls.
     None,
 }

@@ -8,8 +8,10 @@ use schemars::JsonSchema;
 use serde::Deserialize;
 
 use super::headers::HeaderSettings;
+use super::outbound::OutboundSettings;
 use super::provider::ProviderSettings;
 use super::route::RouteSettings;
+use super::token_service::TokenServiceSettings;
 use super::upstream::UpstreamSettings;
 use super::values::{Address, Cidr, Header, Name, Origin, Secret, Size, Span, TextOr};
 
@@ -47,6 +49,8 @@ section! {
         public_url: Option<Origin>,
         session: SessionSettings,
         store: StoreSettings,
+        token_service: Option<TokenServiceSettings>,
+        outbound: IndexMap<Name, OutboundSettings>,
     }
 
     /// Browser sessions.

@@ -3,10 +3,11 @@
 use std::collections::HashSet;
 use std::path::Path;
 
+use argon2::password_hash::phc::PasswordHash;
 use indexmap::IndexMap;
 
 use super::report::Report;
-use super::values::Name;
+use super::values::{Name, Secret};
 use super::yaml::Node;
 use super::{de, text};
 
@@ -22,6 +23,7 @@ section! {
         name: Option<String>,
         email: Option<String>,
         groups: Vec<String>,
+        password_hash: Option<Secret>,
     }
 }
 
@@ -59,6 +61,10 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
                 "is empty, or could be mistaken for someone else's principal; choose another name",
             );
         }
+        if user.password_hash.as_ref().is_some_and(|hash| !is_argon2(hash)) {
+            let fix = "is not an Argon2 hash; make one with `claimgate users hash-password`, and put it in quotes";
+            report.fault(&format!("users.{name}.password_hash"), fix);
+        }
         for identity in &user.identities {
             let place = || format!("users.{name}.identities");
             match provider_of(identity) {
@@ -84,4 +90,12 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
             }
         }
     }
+}
+
+fn is_argon2(text: &str) -> bool {
+    PasswordHash::new(text).is_ok_and(|hash| {
+        text.starts_with("$argon2")
+            && hash.hash.is_some()
+            && argon2::Params::try_from(&hash).is_ok()
+    })
 }

@@ -2,6 +2,7 @@
 
 pub mod credential;
 mod session;
+mod trade;
 
 use std::sync::Arc;
 
@@ -10,10 +11,13 @@ use http::{HeaderMap, HeaderValue, Method};
 
 pub use self::session::Site;
 use crate::config::{Auth, Config, Cors, Report};
-use crate::identity::{Accepted, Authenticator, ClientCertificate, Principal, Via};
+use crate::identity::{
+    Accepted, Asserter, AssertionHeaders, Authenticator, ClientCertificate, Context, Principal, Via,
+};
 use crate::jose;
 use crate::policy::{self, Caller, Requirement, Route, Router};
 use crate::provider::Provider;
+use crate::provider::signer::Signer;
 use crate::reason::{Reason, Refusal, Trace, list};
 use crate::store::Store;
 use crate::telemetry::Metrics;
@@ -24,6 +28,9 @@ pub struct Gate {
     /// Set when browsers sign in.
     pub site: Option<Site>,
     pub cors: Cors,
+    /// Set when claimgate signs tokens or assertions.
+    pub signer: Option<Arc<Signer>>,
+    asserter: Option<Asserter>,
     /// Each provider's own `require`, by position.
     provider_rules: Vec<Requirement>,
 }
@@ -36,10 +43,12 @@ pub struct Request<'a> {
     pub certificate: Option<&'a ClientCertificate>,
 }
 
+#[derive(Clone)]
 pub struct Decision<'g> {
     pub route: &'g Route,
     /// `Ok(None)` allows a request that needs no caller.
     pub outcome: Result<Option<Arc<Principal>>, Refusal>,
+    assertion: Option<AssertionHeaders>,
 }
 
 impl Decision<'_> {
@@ -50,6 +59,14 @@ impl Decision<'_> {
             .as_ref()
             .err()
             .filter(|refusal| self.route.enforce || refusal.reason == Reason::AmbiguousPath)
+    }
+
+    /// Adds the identity headers, if there is a caller.
+    pub fn write_headers(&self, headers: &mut HeaderMap) {
+        self.principal().iter().for_each(|principal| principal.write_headers(headers));
+        for (name, value) in self.assertion.iter().flat_map(|assertion| assertion.iter()) {
+            headers.insert(name.clone(), value.clone());
+        }
     }
 
     pub fn principal(&self) -> Option<&Arc<Principal>> {
@@ -65,26 +82,40 @@ impl Gate {
         previous: Option<&Self>,
         report: &mut Report,
     ) -> Self {
+        let kept = previous.and_then(|gate| gate.authenticator.store.clone());
+        let store = config
+            .needs_store()
+            .then(|| kept.or_else(|| Store::new(&config.settings.store, metrics, report)))
+            .flatten();
+        let signer =
+            config.settings.public_url.as_ref().zip(config.signing()).map(|(issuer, settings)| {
+                Signer::new(
+                    issuer,
+                    &settings,
+                    store.as_ref(),
+                    previous.and_then(|gate| gate.signer.as_deref()),
+                    report,
+                )
+            });
         let providers = config.providers.iter().map(|provider| {
             let old = previous.and_then(|gate| {
                 gate.providers().iter().find(|old| old.config.name == provider.name)
             });
+            let own_keys = signer.as_ref().map(|signer| &signer.keyring);
             Arc::new(Provider::new(
                 provider.clone(),
                 &config.settings.limits,
                 metrics,
+                own_keys,
                 old.map(Arc::as_ref),
                 report,
             ))
         });
         let providers = providers.collect();
         let previous = previous.map(|gate| &*gate.authenticator);
-        let kept = previous.and_then(|previous| previous.store.clone());
-        let store = config
-            .needs_store()
-            .then(|| kept.or_else(|| Store::new(&config.settings.store, metrics, report)))
-            .flatten();
         Self {
+            asserter: Asserter::new(config, signer.as_ref(), metrics),
+            signer,
             provider_rules: config
                 .providers
                 .iter()
@@ -114,7 +145,11 @@ impl Gate {
         let route = match self.router.route(request.target) {
             Ok(route) => route,
             Err(refusal) => {
-                return Decision { route: self.router.no_match(), outcome: Err(refusal) };
+                return Decision {
+                    route: self.router.no_match(),
+                    outcome: Err(refusal),
+                    assertion: None,
+                };
             }
         };
         let policy::Request { method, host, path, .. } = request.target;
@@ -124,7 +159,19 @@ impl Gate {
                 format!("{} (auth: {})", route.name, format!("{:?}", route.auth).to_lowercase()),
             )
         });
-        Decision { route, outcome: self.admit(route, request, trace).await }
+        let mut decision =
+            Decision { route, outcome: self.admit(route, request, trace).await, assertion: None };
+        if let Some((asserter, principal)) = self.asserter.as_ref().zip(decision.principal()) {
+            match if trace.is_on() {
+                Ok(asserter.carrying("(a signed JWT)"))
+            } else {
+                asserter.headers(principal)
+            } {
+                Ok(headers) => decision.assertion = Some(headers),
+                Err(refusal) => decision.outcome = Err(refusal),
+            }
+        }
+        decision
     }
 
     async fn admit(
@@ -164,9 +211,7 @@ impl Gate {
         };
         let named = |refusal: Refusal| refusal.at_provider(&principal.provider.config.name);
         self.authorize(route, &principal, request, trace).map_err(named)?;
-        if principal.provider.config.single_use {
-            Box::pin(self.use_up(&principal, trace)).await.map_err(named)?;
-        }
+        self.use_up(&principal, trace).await.map_err(named)?;
         Ok(Some(principal))
     }
 
@@ -183,7 +228,7 @@ impl Gate {
             let accepted = Accepted {
                 providers: &set.positions,
                 place: set.places.get(found.place),
-                context: (set.id, found.place as u32),
+                context: Context::Token { providers: set.id, place: found.place as u32 },
             };
             return self
                 .authenticator
@@ -195,8 +240,11 @@ impl Gate {
             return Ok(Some(principal));
         }
         let Some(certificate) = request.certificate else { return Ok(None) };
-        let accepted =
-            Accepted { providers: &set.positions, place: None, context: (set.id, u32::MAX) };
+        let accepted = Accepted {
+            providers: &set.positions,
+            place: None,
+            context: Context::Certificate { providers: set.id },
+        };
         self.authenticator.certificate(certificate, accepted, vetting, trace).await
     }
 
@@ -241,15 +289,15 @@ impl Gate {
     /// Comes last, so that a request that is refused anyway does not spend its token.
     async fn use_up(&self, principal: &Principal, trace: &mut Trace) -> Result<(), Refusal> {
         let (position, claims) = (principal.provider_position, &principal.claims);
-        match principal.via {
-            Via::Token if trace.is_on() => self.authenticator.check_unspent(position, claims).await,
-            Via::Token => {
-                let until = claims.time("exp")?.unwrap_or_else(jose::now)
-                    + principal.provider.config.clock_skew.as_secs_f64();
-                self.authenticator.spend(position, claims, until).await
-            }
-            _ => Ok(()),
+        let config = &principal.provider.config;
+        if !config.single_use || principal.via != Via::Token {
+            return Ok(());
         }
+        if trace.is_on() {
+            return Box::pin(self.authenticator.check_unspent(position, claims)).await;
+        }
+        let until = claims.time("exp")?.unwrap_or_else(jose::now) + config.clock_skew.as_secs_f64();
+        Box::pin(self.authenticator.spend(position, claims, until)).await
     }
 
     /// The request's `Origin`, if `cors.origins` lists it.

@@ -17,7 +17,16 @@ pub struct Cache {
 }
 
 /// The SHA-256 of the whole credential, and the context in which it was verified.
-pub type Slot = ([u8; 32], (u32, u32));
+pub type Slot = ([u8; 32], Context);
+
+/// Where a credential was shown. The same bytes may stand for someone else, or for nobody, elsewhere.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Context {
+    Token { providers: u32, place: u32 },
+    Certificate { providers: u32 },
+    Session,
+    Trade,
+}
 
 #[derive(Clone)]
 pub struct Entry {
@@ -39,7 +48,7 @@ impl Cache {
     }
 
     /// `None` while the cache is off.
-    pub fn slot(&self, credential: &[u8], context: (u32, u32)) -> Option<Slot> {
+    pub fn slot(&self, credential: &[u8], context: Context) -> Option<Slot> {
         self.entries.as_ref().map(|_| (jose::sha256(credential), context))
     }
 

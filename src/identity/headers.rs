@@ -33,6 +33,8 @@ pub fn render(
             Source::Field(Field::Email) => Content::Text(principal.email.as_ref()?),
             Source::Field(Field::Groups) => Content::List(&principal.groups),
             Source::Field(Field::Scopes) => Content::List(&principal.scopes),
+            // It is signed anew as it ages, so it cannot be kept with the rest.
+            Source::Field(Field::Assertion) => return None,
             Source::Field(Field::Token) => Content::Text(token?),
         };
         let start = buffer.len();

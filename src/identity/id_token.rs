@@ -5,7 +5,7 @@ use serde_json::Value;
 use super::principal::{Via, id_of};
 use super::session::Session;
 use super::verify::Verified;
-use super::{Accepted, Authenticator};
+use super::{Accepted, Authenticator, Context};
 use crate::config::{ClaimRef, Secret};
 use crate::jose::{self, Claims, Time, Token, texts};
 use crate::provider::Tokens;
@@ -126,8 +126,7 @@ impl Authenticator {
 
     /// A token that the provider signed for claimgate's own client (§3.1.3.7).
     async fn id_token(&self, position: usize, token: &str) -> Result<Verified, Refusal> {
-        let accepted =
-            Accepted { providers: &[position], place: None, context: Default::default() };
+        let accepted = Accepted { providers: &[position], place: None, context: Context::Session };
         let verified = self.verify(token.as_bytes(), accepted, &mut Trace::off()).await?;
         let (claims, client) = (
             &verified.claims,

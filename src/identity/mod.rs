@@ -1,5 +1,6 @@
 //! From a credential to a [`Principal`]: verification, users, identity headers and the cache.
 
+mod assertion;
 mod cache;
 mod certificate;
 mod directory;
@@ -18,6 +19,8 @@ use std::time::Duration;
 
 use tokio_util::task::TaskTracker;
 
+pub use self::assertion::{Asserter, AssertionHeaders};
+pub use self::cache::Context;
 use self::cache::{Cache, Entry};
 pub use self::certificate::ClientCertificate;
 pub use self::directory::{Directory, Status};
@@ -60,7 +63,7 @@ pub struct Accepted<'a> {
     /// Where the request carried the token.
     pub place: Option<&'a TokenPlace>,
     /// Equal only when both of the above are. Cached answers are kept apart by it.
-    pub context: (u32, u32),
+    pub context: Context,
 }
 
 impl Authenticator {
@@ -148,6 +151,19 @@ impl Authenticator {
         };
         let entry = self.admit(proof, vetting, trace).await.map_err(named)?;
         Ok(Entry { key: Some(key), until: until.min(entry.until), ..entry })
+    }
+
+    /// The caller whom claims that were verified earlier stand for now.
+    pub async fn readmit(
+        &self,
+        provider: usize,
+        claims: jose::Claims,
+        vetting: Vetting<'_>,
+    ) -> Result<Arc<Principal>, Refusal> {
+        self.check_still_trusted(provider, &claims).await?;
+        let proof =
+            Proof { provider, claims, via: Via::Token, id: None, token: None, application: None };
+        Ok(self.admit(proof, vetting, &mut Trace::off()).await?.principal)
     }
 
     /// The caller that a client certificate stands for, if one of the providers trusts its CA.

@@ -1,15 +1,15 @@
 //! The verified caller.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use http::{HeaderMap, HeaderName, HeaderValue};
 use indexmap::IndexSet;
 use serde_json::Value;
 
 use super::cache::Entry;
-use super::directory::{Enrollment, Standing, Status, unknown_user};
+use super::directory::{Enrollment, Standing, Status, listed, unknown_user};
 use super::{Authenticator, STORE_FRESHNESS, headers};
-use crate::config::{ProviderConfig, Tenants, UnknownUsers};
+use crate::config::{KeySource, ProviderConfig, Tenants, UnknownUsers};
 use crate::jose::{self, Claims, Time, texts};
 use crate::provider::Provider;
 use crate::reason::{Reason, Refusal, Trace, list};
@@ -20,7 +20,7 @@ pub struct Principal {
     /// The provider's position in the config.
     pub provider_position: usize,
     pub via: Via,
-    /// `provider:id`.
+    /// `provider:id`; for one of our own tokens, its `sub`.
     pub name: String,
     /// The local user that the principal maps to.
     pub user: Option<String>,
@@ -31,6 +31,8 @@ pub struct Principal {
     pub claims: Claims,
     /// Whether there is a `cnf` claim, known without a search on every request.
     pub is_bound: bool,
+    /// A hash of what an assertion says of this caller.
+    pub(super) fingerprint: OnceLock<[u8; 32]>,
     headers: Vec<(HeaderName, HeaderValue)>,
 }
 
@@ -90,13 +92,17 @@ impl Principal {
             scopes: scopes(&claims),
             is_bound: claims.get("cnf").is_some(),
             claims,
+            fingerprint: OnceLock::new(),
             headers: Vec::new(),
         }
     }
 
     /// The id without its prefix.
     pub fn subject(&self) -> &str {
-        self.name.split_once(':').map_or(&self.name, |(_, id)| id)
+        self.name
+            .split_once(':')
+            .filter(|_| self.provider.config.keys != KeySource::Own)
+            .map_or(&self.name, |(_, id)| id)
     }
 
     pub fn user_or_name(&self) -> &str {
@@ -134,10 +140,14 @@ impl Authenticator {
                 "the email counts as absent because `email_verified` is false",
             )
         })?;
-        let name = [&*config.name, ":", &id].concat();
 
         let read_at = jose::now();
-        let mut standing = self.directory.standing(&name, config.unknown_users, trace).await?;
+        let (mut standing, name) = if config.keys == KeySource::Own {
+            (self.standing_of_subject(&id, trace).await?, id)
+        } else {
+            let name = [&*config.name, ":", &id].concat();
+            (self.directory.standing(&name, config.unknown_users, trace).await?, name)
+        };
         let mut principal = Principal::new(provider, position, via, name, claims, &standing);
         if matches!(standing, Standing::Newcomer) {
             vetting(&principal)?;
@@ -151,6 +161,33 @@ impl Authenticator {
             Time::MAX
         };
         Ok(Entry { principal: Arc::new(principal), key: None, until })
+    }
+
+    /// Our own token's `sub` is a user's name or a principal. It counts while it still means the same caller.
+    async fn standing_of_subject(
+        &self,
+        sub: &str,
+        trace: &mut Trace,
+    ) -> Result<Standing<'_>, Refusal> {
+        if let Some((name, user)) = self.directory.users.get_key_value(sub) {
+            return listed(name, user);
+        }
+        let principal =
+            if sub.contains(':') { Some(sub.into()) } else { self.directory.owner_of(sub).await? }
+                .ok_or_else(|| unknown_user(sub))?;
+        let position = principal
+            .split_once(':')
+            .and_then(|(provider, _)| self.position(provider))
+            .ok_or_else(|| unknown_user(sub))?;
+        match self
+            .directory
+            .standing(&principal, self.providers[position].config.unknown_users, trace)
+            .await?
+        {
+            Standing::Guest if principal == sub => Ok(Standing::Guest),
+            Standing::Enrolled(name) if name == sub => Ok(Standing::Enrolled(name)),
+            _ => Err(unknown_user(sub)),
+        }
     }
 
     async fn welcome(

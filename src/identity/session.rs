@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::cache::{Entry, Slot};
+use super::cache::{Context, Entry, Slot};
 use super::principal::{Proof, Vetting, Via};
 use super::{Authenticator, Principal, STORE_FRESHNESS};
 use crate::config::{Secret, SessionSettings, Tenants};
@@ -56,7 +56,7 @@ impl Session {
 }
 
 fn slot(id: SessionId) -> Slot {
-    (id, (u32::MAX, u32::MAX))
+    (id, Context::Session)
 }
 
 fn index_id(provider: &str, claims: &Claims, claim: &str) -> Option<String> {

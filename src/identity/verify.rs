@@ -3,8 +3,9 @@
 use std::sync::Arc;
 
 use super::{Accepted, Authenticator};
-use crate::config::{Algorithm, PERSONAL_ACCOUNTS, ProviderConfig, Tenants};
+use crate::config::{Algorithm, KeySource, PERSONAL_ACCOUNTS, ProviderConfig, Tenants};
 use crate::jose::{self, Claims, Key, Time, Token, texts};
+use crate::provider::signer::{ACCESS_TOKEN, ASSERTION};
 use crate::provider::{Held, Provider};
 use crate::reason::{Reason, Refusal, Trace, list};
 
@@ -43,6 +44,18 @@ impl Authenticator {
                     list(&provider.config.token_from),
                     place,
                 ));
+            }
+            if token.has_type(ASSERTION)
+                || (provider.config.keys == KeySource::Own && !token.has_type(ACCESS_TOKEN))
+            {
+                let found = token.header.text("typ").unwrap_or("no `typ`");
+                return Err(Refusal::new(
+                    Reason::MalformedToken,
+                    "token type",
+                    "an access token",
+                    found,
+                )
+                .hint("an assertion is for the upstream alone"));
             }
             let key = check_signature(provider, &token, trace)
                 .await

@@ -9,23 +9,7 @@ use crate::reason::list;
 /// `routes` ends with the route for no match.
 pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
     let providers = &config.providers;
-    let mut sharing = Vec::new();
-    for (a, first) in providers.iter().enumerate() {
-        let later = providers.iter().enumerate().skip(a + 1);
-        let same_domain = |second: &ProviderConfig| {
-            let by_domain = first.issuers.tenants == Some(Tenants::Discovered)
-                && first.issuers == second.issuers;
-            (by_domain && first.discovery == second.discovery)
-                .then(|| first.issuers.patterns[0].clone())
-        };
-        sharing.extend(later.filter_map(|(b, second)| {
-            Some((
-                a,
-                b,
-                first.issuers.shared_with(&second.issuers).or_else(|| same_domain(second))?,
-            ))
-        }));
-    }
+    let sharing = shared_issuers(config);
     let mut names = HashSet::new();
     for route in routes {
         let is_written = route.position + 1 < routes.len();
@@ -92,4 +76,27 @@ pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
             report.warn(&format!("{place}.require.groups"), format!("accepts {groups} from several providers ({names}), any of which can make a group of that name; set `providers`"));
         }
     }
+}
+
+/// Each pair of providers, by position, with an issuer that both accept.
+pub fn shared_issuers(config: &Config) -> Vec<(usize, usize, String)> {
+    let providers = &config.providers;
+    let mut sharing = Vec::new();
+    for (a, first) in providers.iter().enumerate() {
+        let later = providers.iter().enumerate().skip(a + 1);
+        let same_domain = |second: &ProviderConfig| {
+            let by_domain = first.issuers.tenants == Some(Tenants::Discovered)
+                && first.issuers == second.issuers;
+            (by_domain && first.discovery == second.discovery)
+                .then(|| first.issuers.patterns[0].clone())
+        };
+        sharing.extend(later.filter_map(|(b, second)| {
+            Some((
+                a,
+                b,
+                first.issuers.shared_with(&second.issuers).or_else(|| same_domain(second))?,
+            ))
+        }));
+    }
+    sharing
 }

@@ -13,6 +13,7 @@ use std::sync::Arc;
 use http::{HeaderMap, Method};
 
 pub use self::expr::Expr;
+pub use self::lint::shared_issuers;
 use self::matcher::Matcher;
 pub use self::require::{Caller, Requirement};
 pub use self::router::Router;
@@ -147,7 +148,8 @@ impl Route {
     }
 }
 
-fn provider_positions(
+/// The enabled providers that a `providers` setting names; with none, all.
+pub fn provider_positions(
     names: Option<&[String]>,
     config: &Config,
     place: &str,
@@ -156,7 +158,7 @@ fn provider_positions(
     let all = 0..config.providers.len();
     let Some(names) = names else { return all.collect() };
     if names.is_empty() {
-        report.fault(place, "is an empty list; name a provider, or write `auth: deny`");
+        report.fault(place, "is an empty list, so nothing could pass; name a provider");
     }
     let written = config.settings.providers.keys().map(|name| name.as_str());
     let known = written.chain(config.providers.iter().map(|provider| &*provider.name));

@@ -58,6 +58,14 @@ enum Cause {
 }
 
 impl Held {
+    /// A key that stays keeps its identity, and with it the cached tokens that it signed.
+    fn succeeded_by(&self, keys: Vec<Key>) -> Vec<Arc<Key>> {
+        let keep = |key: Key| {
+            self.keys.iter().find(|known| ***known == key).cloned().unwrap_or_else(|| Arc::new(key))
+        };
+        keys.into_iter().map(keep).collect()
+    }
+
     pub fn keys(&self) -> &[Arc<Key>] {
         if self.usable_until.is_some_and(|end| Instant::now() >= end) { &[] } else { &self.keys }
     }
@@ -107,6 +115,10 @@ impl Keyring {
 
     pub fn held(&self) -> Guard<Arc<Held>> {
         self.held.load()
+    }
+
+    pub(super) fn replace(&self, keys: Vec<Key>) {
+        self.held.store(Arc::new(Held { keys: self.held().succeeded_by(keys), ..Held::default() }));
     }
 
     pub fn holds(&self, key: &Arc<Key>) -> bool {
@@ -215,12 +227,7 @@ impl Remote {
     }
 
     fn after_success(&self, old: &Held, fetched: Fetched) -> Held {
-        // A key that stays keeps its identity, and with it the cached tokens that it signed.
-        let keep = |key: Key| {
-            old.keys.iter().find(|known| ***known == key).cloned().unwrap_or_else(|| Arc::new(key))
-        };
-        let (keys, skipped): (Vec<_>, _) =
-            (fetched.set.keys.into_iter().map(keep).collect(), fetched.set.skipped);
+        let (keys, skipped) = (old.succeeded_by(fetched.set.keys), fetched.set.skipped);
         if keys != old.keys || skipped != old.skipped || old.error.is_some() {
             tracing::info!(
                 provider = &*self.name,

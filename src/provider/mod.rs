@@ -6,6 +6,7 @@ mod endpoints;
 mod fetch;
 mod http;
 mod keyring;
+pub mod signer;
 pub mod tls;
 
 use std::sync::Arc;
@@ -40,6 +41,7 @@ impl Provider {
         config: ProviderConfig,
         limits: &Limits,
         metrics: &Arc<Metrics>,
+        own_keys: Option<&Arc<Keyring>>,
         previous: Option<&Self>,
         report: &mut Report,
     ) -> Self {
@@ -68,6 +70,7 @@ impl Provider {
         let keyring = match &config.keys {
             KeySource::Discovery => remote(None),
             KeySource::JwksUrl(url) => remote(Some(url)),
+            KeySource::Own if let Some(keyring) = own_keys => keyring.clone(),
             _ => Keyring::fixed(local_keys(&config, limits, report).unwrap_or_default()),
         };
         let client_cas = config.client_ca_file.as_ref().and_then(|path| {
@@ -130,7 +133,7 @@ fn local_keys(config: &ProviderConfig, limits: &Limits, report: &mut Report) -> 
             }
             Some(keys)
         }
-        KeySource::Discovery | KeySource::JwksUrl(_) | KeySource::None => None,
+        KeySource::Discovery | KeySource::JwksUrl(_) | KeySource::Own | KeySource::None => None,
     }
 }
 

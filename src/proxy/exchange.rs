@@ -152,10 +152,7 @@ impl<'a> Exchange<'a> {
             let token = found.and_then(|found| {
                 Token::without_signature(str::from_utf8(&found.ok()??.token).ok()?)
             });
-            self.record = Some(Box::new(Record {
-                decision: Decision { route, outcome: decision.outcome.clone() },
-                token,
-            }));
+            self.record = Some(Box::new(Record { decision: decision.clone(), token }));
         }
     }
 

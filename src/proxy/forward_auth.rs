@@ -112,7 +112,7 @@ fn allow(
     let (proxy, places) = (exchange.proxy, &decision.route.providers.places);
     let mut response = Response::new(Body::default());
     let ours = response.headers_mut();
-    decision.principal().iter().for_each(|principal| principal.write_headers(ours));
+    decision.write_headers(ours);
 
     let forbidden =
         |name: &&HeaderName| proxy.stripper.is_identity(name) || Stripper::is_never_passed(name);

@@ -26,7 +26,8 @@ use crate::reason::Trace;
 use crate::telemetry::log::Throttle;
 use crate::telemetry::trace::Tracer;
 use crate::telemetry::{Metrics, RouteMetrics};
-use crate::transport::{Body, Handler, Options, Outgoing, Peer, Upstream};
+use crate::token_service::TokenService;
+use crate::transport::{self, Body, Handler, Options, Outgoing, Peer, Upstream};
 
 /// Everything that one version of the config makes. A request uses one version throughout.
 pub struct Proxy {
@@ -35,6 +36,7 @@ pub struct Proxy {
     pub tls: Option<tls::Server>,
     /// By route position.
     routes: Vec<Destination>,
+    token_service: Option<TokenService>,
     stripper: Arc<Stripper>,
     throttle: Throttle,
     metrics: Arc<Metrics>,
@@ -97,9 +99,16 @@ impl Proxy {
     pub fn new(
         config: Config,
         gate: Arc<Gate>,
-        metrics: &Arc<Metrics>,
+        previous: Option<&Self>,
         report: &mut Report,
     ) -> Self {
+        let metrics = &gate.authenticator.metrics;
+        let token_service = TokenService::new(
+            &config,
+            &gate,
+            previous.and_then(|proxy| proxy.token_service.as_ref()),
+            report,
+        );
         let settings = config.settings;
         let mut connect = |written: Option<_>, place: &str| {
             Upstream::new(config::Upstream::resolve(written?, place, report)?, place, report)
@@ -116,6 +125,7 @@ impl Proxy {
         });
         Self {
             routes: routes.collect(),
+            token_service,
             tls: settings
                 .tls
                 .as_ref()
@@ -137,7 +147,7 @@ impl Proxy {
         mut head: Parts,
         body: Incoming,
     ) -> Response<Body> {
-        if let Err((status, problem)) = rewrite::normalise(&mut head) {
+        if let Err((status, problem)) = transport::normalise(&mut head) {
             return exchange.fail(status, problem);
         }
         if let Some(convention) = forward_auth::convention_for(&self.settings, &head) {

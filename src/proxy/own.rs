@@ -15,7 +15,8 @@ use crate::transport::Body;
 
 /// Only the paths of features that are on. The rest of `/oauth2/` is the app's.
 pub fn serves(proxy: &Proxy, path: &str) -> bool {
-    proxy.gate.site.is_some() && Login::serves(path)
+    (proxy.gate.site.is_some() && Login::serves(path))
+        || proxy.token_service.as_ref().is_some_and(|service| service.serves(path))
 }
 
 pub async fn answer(exchange: &mut Exchange<'_>, head: Parts, body: Incoming) -> Response<Body> {
@@ -43,11 +44,17 @@ pub async fn answer(exchange: &mut Exchange<'_>, head: Parts, body: Incoming) ->
         request: exchange.request(&head, &[], !body.is_empty()),
         body: &body,
         id: exchange.id(),
+        client: exchange.client,
     };
-    let Some(login) = Login::of(&proxy.gate) else {
-        return exchange.fail(StatusCode::NOT_FOUND, "sign-in is off");
+    let answer = match (
+        proxy.token_service.as_ref().filter(|service| service.serves(head.uri.path())),
+        Login::of(&proxy.gate),
+    ) {
+        (Some(service), _) => service.answer(&call).await,
+        (None, Some(login)) => login.answer(&call).await,
+        (None, None) => return exchange.fail(StatusCode::NOT_FOUND, "no feature serves this path"),
     };
-    let mut response = respond(exchange, login.answer(&call).await);
+    let mut response = respond(exchange, answer);
     refusal::allow_origin(&proxy.gate, &head.headers, response.headers_mut());
     response
 }
@@ -62,7 +69,12 @@ pub async fn intercept(
     let is_let_in = decision.enforced().is_none()
         && !head.uri.query().is_some_and(|query| query.contains("auth="));
     let login = Login::of(&exchange.proxy.gate).filter(|_| decision.route.login && !is_let_in)?;
-    let call = Call { request: exchange.request(head, &[], false), body: &[], id: exchange.id() };
+    let call = Call {
+        request: exchange.request(head, &[], false),
+        body: &[],
+        id: exchange.id(),
+        client: exchange.client,
+    };
     Some(respond(exchange, Box::pin(login.intercept(&call, decision, relay)).await?))
 }
 

@@ -1,8 +1,8 @@
 //! What changes in a request on its way to the upstream.
 
-use http::header::{FORWARDED, HOST, TRANSFER_ENCODING};
+use http::header::{FORWARDED, HOST};
 use http::request::Parts;
-use http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode, Uri, Version};
+use http::{HeaderMap, HeaderName, HeaderValue};
 
 use super::exchange::Exchange;
 use crate::config::{IdentityHeader, same_header};
@@ -17,55 +17,6 @@ pub const X_REQUEST_ID: HeaderName = HeaderName::from_static("x-request-id");
 /// Some frameworks take the path from the first two, past every route rule. CGI turns the
 /// third into `HTTP_PROXY`.
 const NEVER_PASSED: [&str; 3] = ["x-original-url", "x-rewrite-url", "proxy"];
-
-/// Leaves the request with one `Host` and a target that is only a path and a query, so that the
-/// gate and the upstream read the same.
-pub fn normalise(head: &mut Parts) -> Result<(), (StatusCode, &'static str)> {
-    let bad = |problem| Err((StatusCode::BAD_REQUEST, problem));
-    if head.method == Method::CONNECT {
-        return Err((StatusCode::NOT_IMPLEMENTED, "CONNECT is not forwarded"));
-    }
-    if head
-        .headers
-        .get_all(TRANSFER_ENCODING)
-        .iter()
-        .enumerate()
-        .any(|(at, coding)| at > 0 || !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
-    {
-        return Err((StatusCode::NOT_IMPLEMENTED, "only the chunked transfer coding is supported"));
-    }
-    let mut hosts = head.headers.get_all(HOST).iter();
-    match (hosts.next(), hosts.next(), head.uri.authority()) {
-        (_, Some(_), _) => return bad("the request has two Host headers"),
-        (Some(host), ..) if host.to_str().is_err() => return bad("the Host header is not ASCII"),
-        (None, _, None) if head.version != Version::HTTP_10 => {
-            return bad("the request has no Host header");
-        }
-        (_, _, None) => {}
-        // RFC 9112 §3.2.2 and RFC 9113 §8.3.1: the target's authority is the host.
-        (_, _, Some(authority)) => {
-            let Some((host, target)) =
-                HeaderValue::from_str(authority.as_str()).ok().zip(head.uri.path_and_query())
-            else {
-                return bad("the target has no path");
-            };
-            let uri = if target.as_str().starts_with('?') {
-                format!("/{}", target.as_str()).parse().unwrap_or_default()
-            } else {
-                Uri::from(target.clone())
-            };
-            head.headers.insert(HOST, host);
-            head.uri = uri;
-        }
-    }
-    if head.uri.path().starts_with('/')
-        || (head.uri.path() == "*" && head.method == Method::OPTIONS)
-    {
-        Ok(())
-    } else {
-        bad("the target is not a path")
-    }
-}
 
 pub fn host(head: &Parts) -> &str {
     head.headers.get(HOST).and_then(|host| host.to_str().ok()).unwrap_or_default()
@@ -104,9 +55,7 @@ pub fn for_upstream(head: &mut Parts, exchange: &Exchange<'_>, decision: &Decisi
     proxy.stripper.strip(headers, exchange.trusted);
     headers.reserve(12);
     describe_hop(headers, exchange);
-    if let Some(principal) = decision.principal() {
-        principal.write_headers(headers);
-    }
+    decision.write_headers(headers);
 }
 
 /// What is left of these headers after stripping came from a trusted proxy.

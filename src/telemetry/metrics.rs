@@ -33,6 +33,11 @@ pub struct Metrics {
     pub config_is_current: IntGauge,
     pub store_errors: IntCounter,
     session_events: IntCounterVec,
+    pub token_requests: IntCounterVec,
+    pub assertions_signed: IntCounter,
+    pub signing_key_age: GaugeVec,
+    pub outbound_requests: IntCounterVec,
+    pub outbound_token_fetches: IntCounterVec,
     pub connections: IntGauge,
     pub connections_refused: IntCounter,
     pub log_lines_suppressed: IntCounter,
@@ -55,6 +60,7 @@ impl Metrics {
         let gauges = |name, help, labels: &[&str]| {
             register(&registry, GaugeVec::new(opts(name, help), labels)?)
         };
+        let counter = |name, help| register(&registry, IntCounter::with_opts(opts(name, help))?);
         let gauge = |name, help| register(&registry, IntGauge::with_opts(opts(name, help))?);
         let histogram = |name, help, buckets: &[f64]| {
             register(
@@ -130,9 +136,30 @@ impl Metrics {
                 &["setting", "subject"],
             )?,
             reloads,
-            store_errors: register(
-                &registry,
-                IntCounter::with_opts(opts("store_errors_total", "Store operations that failed."))?,
+            store_errors: counter("store_errors_total", "Store operations that failed.")?,
+            token_requests: counters(
+                "token_requests_total",
+                "Requests to the token endpoint.",
+                &["grant", "result"],
+            )?,
+            assertions_signed: counter(
+                "assertions_signed_total",
+                "Assertions signed for the upstream.",
+            )?,
+            signing_key_age: gauges(
+                "signing_key_age_seconds",
+                "How long the generated key in use has signed.",
+                &[],
+            )?,
+            outbound_requests: counters(
+                "outbound_requests_total",
+                "The app's own calls.",
+                &["name", "code"],
+            )?,
+            outbound_token_fetches: counters(
+                "outbound_token_fetches_total",
+                "Requests for an outbound token.",
+                &["name", "result"],
             )?,
             session_events: counters(
                 "session_events_total",
@@ -144,12 +171,9 @@ impl Metrics {
                 "0 while a faulty edit leaves an older configuration serving.",
             )?,
             connections: gauge("open_connections", "Callers' open connections.")?,
-            connections_refused: register(
-                &registry,
-                IntCounter::with_opts(opts(
-                    "connections_refused_total",
-                    "Connections over the limit.",
-                ))?,
+            connections_refused: counter(
+                "connections_refused_total",
+                "Connections over the limit.",
             )?,
             log_lines_suppressed: dropped.with_label_values(&["rate_limit"]),
             log_lines_overflowed: dropped.with_label_values(&["queue_full"]),

@@ -6,6 +6,7 @@ mod dial;
 mod hop;
 mod server;
 mod stream;
+mod target;
 mod upstream;
 mod watchdog;
 
@@ -14,6 +15,7 @@ use tokio::io::{AsyncRead, AsyncWrite};
 pub use self::body::{Body, TrailerFilter};
 pub use self::hop::{Outgoing, is_grpc};
 pub use self::server::{Drain, Handler, Listener, Options, Peer};
+pub use self::target::normalise;
 pub use self::upstream::{Failure, Upstream};
 
 /// How much of one HTTP/2 stream may be waiting in memory.

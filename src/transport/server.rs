@@ -74,11 +74,11 @@ pub struct Drain {
 }
 
 impl Drain {
-    /// Stops accepting and waits. Gives the number of connections that were still open after `grace`.
-    pub async fn run(&self, grace: Duration) -> usize {
+    /// Stops accepting and waits. Gives the number of connections that were still open at `deadline`.
+    pub async fn run(&self, deadline: tokio::time::Instant) -> usize {
         self.started.cancel();
         self.tasks.close();
-        let _ = tokio::time::timeout(grace, self.tasks.wait()).await;
+        let _ = tokio::time::timeout_at(deadline, self.tasks.wait()).await;
         self.tasks.len()
     }
 }

@@ -124,27 +124,6 @@ async fn healthcheck_and_check_online_follow_the_provider() {
 }
 
 #[tokio::test]
-async fn the_reference_names_every_setting_in_the_schema() {
-    let schema: Value = serde_json::from_str(&Folder::new().run(&["schema"]).await.stdout).unwrap();
-    let reference = include_str!("../../docs/configuration.md");
-    let sections = schema["definitions"].as_object().unwrap().values().chain([&schema]);
-    let settings: Vec<_> = sections
-        .filter_map(|section| section["properties"].as_object())
-        .flat_map(|properties| properties.keys())
-        .collect();
-    let is_named = |name: &str| {
-        ["`", "."].iter().any(|before| {
-            ["`", "."].iter().any(|after| reference.contains(&format!("{before}{name}{after}")))
-        })
-    };
-    assert!(settings.len() > 80);
-    assert_eq!(
-        settings.into_iter().filter(|name| !is_named(name)).collect::<Vec<_>>(),
-        Vec::<&String>::new()
-    );
-}
-
-#[tokio::test]
 async fn completions_name_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(

@@ -52,6 +52,26 @@ async fn each_fault_names_its_place_and_fix() {
             ),
             "share the issuer",
         ),
+        (with("routes: [{login: true}]"), "public_url: is required"),
+        (with("routes: [{login: true}]"), "none of the route's providers can sign browsers in"),
+        (with("store: {redis: 'redis://a'}"), "store.encryption_key: must be 32 bytes"),
+        (
+            with("token_service: {refresh_lifetime: 181d}"),
+            "token_service.refresh_lifetime: must be 180d or shorter",
+        ),
+        (with("token_service: {grants: jwt_bearer}"), "token_service.audiences: is required"),
+        (
+            with("token_service: {claims: {sub: \"'root'\"}}"),
+            "token_service.claims.sub: is set by claimgate alone",
+        ),
+        (
+            with("outbound: {a: {listen: '0.0.0.0:1', target: 'https://a.test', provider: p}}"),
+            "outbound.a.listen: must be a loopback address",
+        ),
+        (
+            with("outbound: {a: {listen: '127.0.0.1:1', target: 'https://a.test', provider: p}}"),
+            "`p` is not an enabled provider with a `client`",
+        ),
         (with("routes: [{path: a}]"), "routes[0].path: expected a path that starts with /"),
         (with("routes: [{path_prefix: /a/*}]"), "no wildcards"),
         (

@@ -4,6 +4,7 @@
 
 mod cli;
 mod config;
+mod docs;
 mod enrollment;
 mod explain;
 mod forward_auth;
@@ -11,6 +12,7 @@ mod headers;
 mod keys;
 mod lifecycle;
 mod limits;
+mod outbound;
 mod presets;
 mod properties;
 mod protocols;
@@ -19,8 +21,10 @@ mod reload;
 mod routes;
 mod sessions;
 mod sign_in;
+mod signing;
 mod support;
 mod telemetry;
 mod tls;
+mod token_service;
 mod tokens;
 mod users;

@@ -1,0 +1,12 @@
+# The app verifies X-Assertion against https://api.example.com/oauth2/jwks,
+# and so knows that a request came through claimgate.
+upstream: http://127.0.0.1:3000
+public_url: https://api.example.com
+
+providers:
+  keycloak:
+    issuer: https://id.example.com/realms/acme
+    audiences: [orders-api]
+
+headers:
+  X-Assertion: {field: assertion}

@@ -1,0 +1,177 @@
+//! Loopback listeners that forward the app's own calls to one target each, with a token attached.
+
+mod token;
+
+use std::collections::HashMap;
+use std::future::Future;
+use std::sync::Arc;
+
+use arc_swap::ArcSwap;
+use http::header::AUTHORIZATION;
+use http::{Request, Response, StatusCode};
+use hyper::body::Incoming;
+use serde_json::json;
+
+use self::token::TokenSource;
+use crate::config::{
+    self, Config, Endpoint, Limits, OutboundGrant, OutboundSettings, Report, is_exposed,
+};
+use crate::endpoint;
+use crate::gate::Gate;
+use crate::telemetry::Metrics;
+use crate::telemetry::log::Throttle;
+use crate::transport::{self, Body, Handler, Options, Outgoing, Peer, Upstream};
+
+/// Every entry of one version of the config.
+pub struct Outbound {
+    entries: HashMap<String, Entry>,
+    limits: Limits,
+    throttle: Throttle,
+    metrics: Arc<Metrics>,
+}
+
+struct Entry {
+    target: Arc<Upstream>,
+    tokens: Arc<TokenSource>,
+}
+
+/// One entry's listener.
+pub struct Service {
+    pub name: Arc<str>,
+    pub current: Arc<ArcSwap<Outbound>>,
+}
+
+impl Outbound {
+    /// `previous` lends its tokens to the entries that did not change.
+    pub fn new(config: &Config, gate: &Gate, previous: Option<&Self>, report: &mut Report) -> Self {
+        let (settings, metrics) = (&config.settings, gate.authenticator.metrics.clone());
+        let entries = settings.outbound.iter().filter_map(|(name, written)| {
+            let old = previous.and_then(|previous| previous.entries.get(&name.0));
+            Some((name.0.clone(), Entry::new(name, written, gate, old, report)?))
+        });
+        let throttle =
+            Throttle::new(settings.log.max_per_second, metrics.log_lines_suppressed.clone());
+        Self { entries: entries.collect(), limits: settings.limits.clone(), throttle, metrics }
+    }
+
+    async fn forward(
+        &self,
+        name: &str,
+        request: Request<Incoming>,
+        peer: &Peer,
+    ) -> Result<Response<Body>, (StatusCode, String)> {
+        let entry = self
+            .entries
+            .get(name)
+            .ok_or((StatusCode::BAD_GATEWAY, "the entry is gone from the config".into()))?;
+        let (mut head, body) = request.into_parts();
+        // This also drops any host from the target, so the request cannot choose where the token goes.
+        transport::normalise(&mut head).map_err(|(status, problem)| (status, problem.into()))?;
+        let token = entry.tokens.get().await.map_err(|error| (StatusCode::BAD_GATEWAY, error))?;
+        let mut outgoing = Outgoing::new(head, body, peer, || None);
+        outgoing.head.headers.insert(AUTHORIZATION, token.clone());
+        let response = entry
+            .target
+            .send(outgoing, peer)
+            .await
+            .map_err(|failure| (failure.outcome().0, failure.to_string()))?;
+        if response.status() == StatusCode::UNAUTHORIZED {
+            entry.tokens.discard(&token);
+        }
+        Ok(response)
+    }
+}
+
+impl Entry {
+    fn new(
+        name: &str,
+        written: &OutboundSettings,
+        gate: &Gate,
+        previous: Option<&Self>,
+        report: &mut Report,
+    ) -> Option<Self> {
+        let place = |setting| format!("outbound.{name}.{setting}");
+        if !written.listen.ip().is_loopback() {
+            report.fault(
+                &place("listen"),
+                "must be a loopback address: whoever reaches it acts with the token",
+            );
+        }
+        let wanted = written.grant == OutboundGrant::Password;
+        if written.username.is_some() != wanted || written.password.is_some() != wanted {
+            report.fault(
+                &place("grant"),
+                "`username` and `password` go with `grant: password`, which needs both",
+            );
+        }
+        if let Some(own) = written.params.keys().find(|name| {
+            ["grant_type", "scope", "username", "password"].contains(&name.as_str())
+                || name.starts_with("client_")
+        }) {
+            report.fault(&place("params"), format!("`{own}` is set by claimgate"));
+        }
+        let mut target = config::Upstream::resolve(&written.target, &place("target"), report)?;
+        target.settings.preserve_host = false;
+        if matches!(target.endpoint, Endpoint::Tcp { .. })
+            && target.settings.url.parse().is_ok_and(|url| is_exposed(&url))
+        {
+            report.warn(
+                &place("target"),
+                "is plain http, so the token can be read on the way; use https",
+            );
+        }
+        let provider = gate
+            .authenticator
+            .position(&written.provider)
+            .map(|position| &gate.providers()[position])
+            .filter(|provider| provider.client().is_ok());
+        let provider = report.check(
+            &place("provider"),
+            provider.ok_or(format!(
+                "`{}` is not an enabled provider with a `client`",
+                written.provider
+            )),
+        )?;
+        let tokens = TokenSource::new(
+            name,
+            written,
+            provider,
+            &gate.authenticator.metrics,
+            previous.map(|previous| &*previous.tokens),
+        );
+        Some(Self { target: Upstream::new(target, &place("target"), report)?, tokens })
+    }
+}
+
+impl Handler for Service {
+    type Connection = ();
+
+    fn options(&self) -> Options {
+        Options { tls: None, limits: self.current.load().limits.clone() }
+    }
+
+    fn connected(&self, _: &Peer) {}
+
+    fn handle(
+        &self,
+        request: Request<Incoming>,
+        peer: Arc<(Peer, ())>,
+    ) -> impl Future<Output = Response<Body>> + Send + use<> {
+        let (name, outbound) = (self.name.clone(), self.current.load_full());
+        async move {
+            let response = outbound.forward(&name, request, &peer.0).await.unwrap_or_else(|(status, error)| {
+                if outbound.throttle.admits() {
+                    tracing::warn!(outbound = &*name, status = status.as_u16(), error, "outbound request failed");
+                }
+                let problem = json!({"type": "about:blank", "title": status.canonical_reason(), "status": status.as_u16()});
+                endpoint::answer(status, "application/problem+json", problem.to_string()).map(Body::from)
+            });
+            outbound
+                .metrics
+                .outbound_requests
+                .with_label_values(&[&name, response.status().as_str()])
+                .inc();
+            response
+        }
+    }
+}

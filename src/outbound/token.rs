@@ -1,0 +1,142 @@
+//! One outbound entry's token: cached, and renewed ahead of its expiry by one shared request.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use arc_swap::ArcSwapOption;
+use http::HeaderValue;
+use tokio::sync::{Mutex, OwnedMutexGuard};
+
+use crate::config::{OutboundGrant, OutboundSettings};
+use crate::provider::Provider;
+use crate::telemetry::Metrics;
+
+/// For a provider that does not say.
+const USUAL_LIFETIME: Duration = Duration::from_secs(300);
+/// A failure answers for this long, so that a busy app does not hammer the provider or lock its account.
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+
+pub struct TokenSource {
+    name: String,
+    settings: OutboundSettings,
+    provider: Arc<Provider>,
+    metrics: Arc<Metrics>,
+    held: ArcSwapOption<Held>,
+    /// Locked during a request for a token.
+    last_failure: Arc<Mutex<Option<Failure>>>,
+}
+
+type Failure = (Instant, String);
+
+struct Held {
+    header: HeaderValue,
+    renew_at: Instant,
+    expires: Instant,
+}
+
+impl TokenSource {
+    pub fn new(
+        name: &str,
+        settings: &OutboundSettings,
+        provider: &Arc<Provider>,
+        metrics: &Arc<Metrics>,
+        previous: Option<&Self>,
+    ) -> Arc<Self> {
+        let unchanged = |old: &&Self| {
+            old.settings == *settings
+                && old.provider.config.client == provider.config.client
+                && old.provider.config.discovery == provider.config.discovery
+        };
+        let held =
+            ArcSwapOption::new(previous.filter(unchanged).and_then(|old| old.held.load_full()));
+        Arc::new(Self {
+            name: name.into(),
+            settings: settings.clone(),
+            provider: provider.clone(),
+            metrics: metrics.clone(),
+            held,
+            last_failure: Arc::default(),
+        })
+    }
+
+    /// The `Authorization` value. Only a request that finds no valid token waits.
+    pub async fn get(self: &Arc<Self>) -> Result<HeaderValue, String> {
+        if let Some(held) = self.valid() {
+            if Instant::now() >= held.renew_at
+                && let Ok(turn) = self.last_failure.clone().try_lock_owned()
+            {
+                tokio::spawn(self.clone().renew(turn));
+            }
+            return Ok(held.header.clone());
+        }
+        let turn = self.last_failure.clone().lock_owned().await;
+        // Its own task, so that the others who wait are served even if this caller hangs up.
+        tokio::spawn(self.clone().renew(turn)).await.map_err(|error| error.to_string())?
+    }
+
+    /// Drops a token that the target refused, unless it has been replaced already.
+    pub fn discard(&self, refused: &HeaderValue) {
+        self.held.rcu(|held| held.clone().filter(|held| held.header != *refused));
+    }
+
+    fn valid(&self) -> Option<Arc<Held>> {
+        self.held.load_full().filter(|held| Instant::now() < held.expires)
+    }
+
+    async fn renew(
+        self: Arc<Self>,
+        mut last_failure: OwnedMutexGuard<Option<Failure>>,
+    ) -> Result<HeaderValue, String> {
+        if let Some(held) = self.valid().filter(|held| Instant::now() < held.renew_at) {
+            return Ok(held.header.clone());
+        }
+        if let Some((_, error)) = last_failure.as_ref().filter(|(at, _)| at.elapsed() < RETRY_AFTER)
+        {
+            return Err(error.clone());
+        }
+        let outcome = self.request().await;
+        self.metrics
+            .outbound_token_fetches
+            .with_label_values(&[&*self.name, if outcome.is_ok() { "success" } else { "failure" }])
+            .inc();
+        *last_failure = outcome.as_ref().err().map(|error| (Instant::now(), error.clone()));
+        let held = Arc::new(outcome.inspect_err(|error| {
+            tracing::warn!(outbound = self.name, error, "no token for outbound calls")
+        })?);
+        self.held.store(Some(held.clone()));
+        Ok(held.header.clone())
+    }
+
+    async fn request(&self) -> Result<Held, String> {
+        let settings = &self.settings;
+        let scope =
+            settings.scopes.iter().map(|scope| scope.as_str()).collect::<Vec<_>>().join(" ");
+        let mut form = vec![(
+            "grant_type",
+            if settings.grant == OutboundGrant::Password {
+                "password"
+            } else {
+                "client_credentials"
+            },
+        )];
+        form.extend(settings.username.iter().zip(&settings.password).flat_map(
+            |(name, password)| [("username", name.as_str()), ("password", password.as_str())],
+        ));
+        form.extend((!scope.is_empty()).then_some(("scope", scope.as_str())));
+        form.extend(settings.params.iter().map(|(name, value)| (name.as_str(), value.as_str())));
+
+        let asked = Instant::now();
+        let tokens =
+            self.provider.request_tokens(&form).await.map_err(|error| error.to_string())?;
+        let mut header = HeaderValue::try_from(format!("Bearer {}", *tokens.access_token))
+            .map_err(|_| "the provider's token cannot go in a header")?;
+        header.set_sensitive(true);
+        let lifetime = tokens.expires_in.unwrap_or(USUAL_LIFETIME);
+        // A token must still be valid when it arrives.
+        Ok(Held {
+            header,
+            renew_at: asked + lifetime.mul_f64(0.75),
+            expires: asked + lifetime - (lifetime / 20).min(Duration::from_secs(5)),
+        })
+    }
+}

@@ -1,0 +1,295 @@
+//! claimgate's own signing keys: read from files, or generated, shared through the store and rotated.
+
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
+
+use arc_swap::ArcSwap;
+use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
+use tokio_util::task::AbortOnDropHandle;
+
+use super::Keyring;
+use crate::config::{Algorithm, Report, Secret, TokenServiceSettings};
+use crate::jose::{self, SigningKey, Time, jwks};
+use crate::reason::{Reason, Refusal};
+use crate::store::{If, Record, Store};
+
+/// The `typ` of each kind of JWT that we sign. Neither passes for the other (RFC 8725 §3.11).
+pub const ACCESS_TOKEN: &str = "at+jwt";
+pub const ASSERTION: &str = "claimgate-assertion+jwt";
+/// What a verifier's clock skew may add to the life of a token.
+const GRACE: Time = 60.0;
+const RECORD: &str = "current";
+
+pub struct Signer {
+    pub issuer: String,
+    /// The public halves, for the provider `self`.
+    pub keyring: Arc<Keyring>,
+    ring: ArcSwap<Ring>,
+    /// Set when keys are generated.
+    rotation: Option<(Arc<Store>, TokenServiceSettings)>,
+    task: OnceLock<AbortOnDropHandle<()>>,
+}
+
+#[derive(Default)]
+struct Ring {
+    /// Each with the time from which it signs, in order.
+    keys: Vec<(Time, SigningKey)>,
+    schedule: Schedule,
+}
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Schedule(Vec<Scheduled>);
+
+#[derive(Clone, PartialEq, Serialize, Deserialize)]
+struct Scheduled {
+    /// PKCS#8, in base64url.
+    key: Secret,
+    algorithm: String,
+    signs_from: Time,
+    /// The longest that any replica's tokens last, in seconds.
+    token_lifetime: Time,
+}
+
+impl Record for Schedule {
+    const KIND: &str = "signing-keys";
+}
+
+impl Signer {
+    pub fn new(
+        issuer: &str,
+        settings: &TokenServiceSettings,
+        store: Option<&Arc<Store>>,
+        previous: Option<&Self>,
+        report: &mut Report,
+    ) -> Arc<Self> {
+        let rotation = store
+            .filter(|_| settings.key_file.is_empty())
+            .map(|store| (store.clone(), settings.clone()));
+        let ring = match previous
+            .filter(|previous| previous.rotation.is_some() && rotation.is_some())
+        {
+            Some(previous) => previous.ring.load_full(),
+            None => {
+                let keys = settings.key_file.iter().enumerate().filter_map(|(position, path)| {
+                    let (signs_from, algorithm) =
+                        if position == 0 { (0.0, settings.algorithm) } else { (Time::MAX, None) };
+                    let parse = |bytes: &[u8]| {
+                        SigningKey::parse(bytes, settings.algorithm)
+                            .or_else(|_| SigningKey::parse(bytes, algorithm))
+                    };
+                    Some((signs_from, report.load("token_service.key_file", path, parse)?))
+                });
+                Arc::new(Ring { keys: keys.collect(), schedule: Schedule::default() })
+            }
+        };
+        let signer = Self {
+            issuer: issuer.into(),
+            keyring: Keyring::fixed(Vec::new()),
+            ring: ArcSwap::default(),
+            rotation,
+            task: OnceLock::new(),
+        };
+        signer.install(ring);
+        Arc::new(signer)
+    }
+
+    pub fn sign(&self, kind: &str, claims: &impl std::fmt::Display) -> Result<String, Refusal> {
+        let ring = self.ring.load();
+        let signed = ring
+            .active()
+            .ok_or("none could be read from the store yet".to_owned())
+            .and_then(|(_, key)| key.sign(&json!({"typ": kind}), claims));
+        signed.map_err(|error| {
+            Refusal::new(Reason::StoreUnavailable, "signing", "a signing key", error)
+        })
+    }
+
+    /// `None` until there is a key.
+    pub fn key_set(&self) -> Option<Value> {
+        Some(self.ring.load()).filter(|ring| !ring.keys.is_empty()).map(|ring| ring.key_set())
+    }
+
+    /// How long the generated key in use has been signing.
+    pub fn key_age(&self) -> Option<Time> {
+        self.rotation.as_ref().and(self.ring.load().active().map(|(since, _)| jose::now() - since))
+    }
+
+    /// How soon a change of keys is seen, by replicas and by those who cache our key set.
+    pub fn poll_interval(&self) -> Duration {
+        self.rotation
+            .as_ref()
+            .map_or(Duration::MAX, |(_, settings)| *settings.publish_ahead / 4)
+            .min(Duration::from_secs(60))
+    }
+
+    /// Takes up the stored keys, and changes none.
+    pub async fn load(&self) -> Result<(), String> {
+        let Some((store, _)) = &self.rotation else { return Ok(()) };
+        self.adopt(
+            store
+                .get(RECORD)
+                .await
+                .map_err(|error| error.to_string())?
+                .map(|(schedule, _)| schedule)
+                .unwrap_or_default(),
+        )
+    }
+
+    /// Tries once to have a key, then keeps the keys rotating.
+    pub async fn start(self: &Arc<Self>) {
+        if self.rotation.is_some() {
+            let pause = self.rotate_and_report().await;
+            self.task.get_or_init(|| {
+                AbortOnDropHandle::new(tokio::spawn(keep_rotating(Arc::downgrade(self), pause)))
+            });
+        }
+    }
+
+    /// Gives the time to the next turn.
+    async fn rotate_and_report(&self) -> Duration {
+        let outcome = self.rotate().await.inspect_err(|error| {
+            tracing::warn!(error, "the signing keys could not be brought up to date")
+        });
+        self.poll_interval().min(if outcome.is_ok() {
+            Duration::MAX
+        } else {
+            Duration::from_secs(2)
+        })
+    }
+
+    async fn rotate(&self) -> Result<(), String> {
+        let Some((store, settings)) = &self.rotation else { return Ok(()) };
+        let (stored, version) =
+            store.get::<Schedule>(RECORD).await.map_err(|error| error.to_string())?.unzip();
+        // A store that lost its keys gets ours back, which keeps issued tokens valid.
+        let mut schedule = stored.clone().unwrap_or_else(|| self.ring.load().schedule.clone());
+        let algorithm = settings.algorithm.unwrap_or(Algorithm::RS256);
+        let token_lifetime = settings.lifetime.max(*settings.assertion_lifetime).as_secs_f64();
+        if let Some(lead) = schedule.advance(jose::now(), token_lifetime, algorithm, settings) {
+            let key = tokio::task::spawn_blocking(move || SigningKey::generate(algorithm))
+                .await
+                .map_err(|error| error.to_string())??;
+            schedule.0.push(Scheduled {
+                key: Secret(jose::base64url(key)),
+                algorithm: algorithm.to_string(),
+                signs_from: jose::now() + lead,
+                token_lifetime,
+            });
+        }
+        let condition = version.as_ref().map_or(If::Absent, If::Unchanged);
+        if stored.as_ref() == Some(&schedule)
+            || store
+                .put(RECORD, condition, &schedule, None)
+                .await
+                .map_err(|error| error.to_string())?
+        {
+            self.adopt(schedule)
+        } else {
+            // Another replica was first.
+            self.load().await
+        }
+    }
+
+    fn adopt(&self, schedule: Schedule) -> Result<(), String> {
+        if schedule != self.ring.load().schedule {
+            let parse = |one: &Scheduled| {
+                Ok((
+                    one.signs_from,
+                    SigningKey::parse(
+                        &jwks::lenient_base64(&one.key).unwrap_or_default(),
+                        one.algorithm.parse().ok(),
+                    )?,
+                ))
+            };
+            let keys = schedule.0.iter().map(parse).collect::<Result<Vec<_>, String>>()?;
+            tracing::info!(published = keys.len(), "signing keys changed");
+            self.install(Arc::new(Ring { keys, schedule }));
+        }
+        Ok(())
+    }
+
+    fn install(&self, ring: Arc<Ring>) {
+        self.keyring.replace(
+            jwks::parse(ring.key_set().to_string().as_bytes(), usize::MAX).unwrap_or_default().keys,
+        );
+        self.ring.store(ring);
+    }
+}
+
+async fn keep_rotating(signer: Weak<Signer>, mut pause: Duration) {
+    loop {
+        tokio::time::sleep(pause).await;
+        let Some(signer) = signer.upgrade() else { return };
+        pause = signer.rotate_and_report().await;
+    }
+}
+
+impl Ring {
+    /// The first key counts from the start, whatever its maker's clock said.
+    fn active(&self) -> Option<&(Time, SigningKey)> {
+        self.keys.iter().rfind(|(signs_from, _)| *signs_from <= jose::now()).or(self.keys.first())
+    }
+
+    fn key_set(&self) -> Value {
+        json!({"keys": self.keys.iter().map(|(_, key)| key.jwk()).collect::<Vec<_>>()})
+    }
+}
+
+impl Schedule {
+    /// Drops the keys whose last tokens have expired. If a new key is due, gives how long it must
+    /// be published before it signs.
+    fn advance(
+        &mut self,
+        now: Time,
+        token_lifetime: Time,
+        algorithm: Algorithm,
+        settings: &TokenServiceSettings,
+    ) -> Option<Time> {
+        while matches!(&self.0[..], [old, next, ..] if now > next.signs_from + old.token_lifetime + GRACE)
+        {
+            self.0.remove(0);
+        }
+        let in_use = self.0.iter().rposition(|key| key.signs_from <= now).unwrap_or(0);
+        self.0
+            .iter_mut()
+            .skip(in_use)
+            .for_each(|key| key.token_lifetime = key.token_lifetime.max(token_lifetime));
+        let Some(last) = self.0.last() else { return Some(0.0) };
+        let lead = settings.publish_ahead.as_secs_f64();
+        let is_due = now + lead >= last.signs_from + settings.rotate_every.as_secs_f64()
+            || last.algorithm != algorithm.to_string();
+        (last.signs_from <= now && is_due).then_some(lead)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_key_is_published_before_it_signs_and_kept_until_its_tokens_expire() {
+        const DAY: Time = 86400.0;
+        let key = |signs_from| Scheduled {
+            key: Secret(String::new()),
+            algorithm: "RS256".into(),
+            signs_from,
+            token_lifetime: 900.0,
+        };
+        for (starts, now, algorithm, left, lead) in [
+            (vec![], 0.0, Algorithm::RS256, 0, Some(0.0)),
+            (vec![0.0], 29.0 * DAY - 1.0, Algorithm::RS256, 1, None),
+            (vec![0.0], 29.0 * DAY, Algorithm::RS256, 1, Some(DAY)),
+            (vec![0.0], 400.0 * DAY, Algorithm::RS256, 1, Some(DAY)),
+            (vec![0.0], 1.0, Algorithm::ES256, 1, Some(DAY)),
+            (vec![0.0, 30.0 * DAY], 29.5 * DAY, Algorithm::ES256, 2, None),
+            (vec![0.0, 30.0 * DAY], 30.0 * DAY + 960.0, Algorithm::RS256, 2, None),
+            (vec![0.0, 30.0 * DAY], 30.0 * DAY + 961.0, Algorithm::RS256, 1, None),
+        ] {
+            let mut schedule = Schedule(starts.into_iter().map(key).collect());
+            // A lifetime that was shortened must not shorten the life of keys that signed before.
+            let due = schedule.advance(now, 10.0, algorithm, &TokenServiceSettings::default());
+            assert_eq!((schedule.0.len(), due), (left, lead), "at {now}");
+        }
+    }
+}

@@ -1,0 +1,129 @@
+//! The password grant (RFC 6749 §4.3): throttled, off the request threads, and the same for every failure.
+
+use std::net::IpAddr;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
+use std::time::Duration;
+
+use argon2::Argon2;
+use argon2::password_hash::PasswordVerifier;
+use moka::sync::Cache;
+use tokio::sync::Semaphore;
+
+use super::issue::Subject;
+use super::{Error, required};
+use crate::config::Secret;
+use crate::endpoint::Parameters;
+use crate::identity::Directory;
+use crate::jose;
+
+const WINDOW: Duration = Duration::from_secs(300);
+const FAILURES_PER_USER: u32 = 10;
+const FAILURES_PER_ADDRESS: u32 = 50;
+/// One check at a time leaves the CPU to requests. This many may wait for their turn.
+const MAX_WAITING: usize = 32;
+
+pub struct Passwords {
+    /// Every hash in the directory. An unknown user is checked against one, so that it costs the same.
+    decoys: Vec<Secret>,
+    guard: Arc<Guard>,
+}
+
+/// Outlives reloads.
+struct Guard {
+    failures: Cache<[u8; 32], Arc<AtomicU32>>,
+    waiting: Arc<Semaphore>,
+    turn: Arc<Semaphore>,
+}
+
+impl Passwords {
+    pub fn new(directory: &Directory, previous: Option<&Self>) -> Self {
+        let new_guard = || {
+            let failures = Cache::builder()
+                .max_capacity(100_000)
+                .time_to_live(WINDOW)
+                .eviction_policy(moka::policy::EvictionPolicy::lru())
+                .build();
+            Arc::new(Guard {
+                failures,
+                waiting: Semaphore::new(MAX_WAITING).into(),
+                turn: Semaphore::new(1).into(),
+            })
+        };
+        Self {
+            decoys: directory
+                .users
+                .values()
+                .filter_map(|user| user.password_hash.clone())
+                .collect(),
+            guard: previous.map_or_else(new_guard, |previous| previous.guard.clone()),
+        }
+    }
+
+    pub async fn check(
+        &self,
+        directory: &Directory,
+        client: IpAddr,
+        form: &Parameters,
+    ) -> Result<Subject, Error> {
+        let (name, password) =
+            (required(form, "username")?, required(form, "password")?.to_owned());
+        let place = self
+            .guard
+            .waiting
+            .clone()
+            .try_acquire_owned()
+            .map_err(|_| Error::unavailable("too many password checks are waiting"))?;
+        let counted = self.guard.count_attempt(client, name)?;
+
+        let user = directory.users.get(name).filter(|user| user.password_hash.is_some());
+        let decoy =
+            || self.decoys.get(usize::from(jose::sha256(name)[0]) % self.decoys.len().max(1));
+        let hash = user.and_then(|user| user.password_hash.as_ref()).or_else(decoy).cloned();
+        let turn = self.guard.turn.clone().acquire_owned().await.map_err(Error::unavailable)?;
+        let verify = move || {
+            // Held here, so that a caller who hangs up frees neither early.
+            let _held = (place, turn);
+            hash.is_some_and(|hash| {
+                Argon2::default().verify_password(password.as_bytes(), hash.as_str()).is_ok()
+            })
+        };
+        let matches = tokio::task::spawn_blocking(verify).await.map_err(Error::unavailable)?;
+        match user {
+            Some(user) if matches && user.enabled => {
+                counted.iter().for_each(|count| _ = count.fetch_sub(1, SeqCst));
+                Ok(Subject::of_user(name, user))
+            }
+            Some(_) => Err(Error::invalid_grant(format_args!(
+                "{} for {name}",
+                if matches { "user_disabled" } else { "a wrong password" }
+            ))),
+            // What was typed as a name may be a password.
+            None => Err(Error::invalid_grant("no user of that name has a password")),
+        }
+    }
+}
+
+impl Guard {
+    /// Counts a failure in advance, so that parallel guesses cannot all slip under the limit.
+    fn count_attempt(&self, client: IpAddr, name: &str) -> Result<Vec<Arc<AtomicU32>>, Error> {
+        // One IPv6 subscriber has a whole /64.
+        let network = ipnet::IpNet::new(client, if client.is_ipv4() { 32 } else { 64 })
+            .map_or(client, |net| net.network());
+        let mut counted: Vec<Arc<AtomicU32>> = Vec::new();
+        for (key, limit) in [
+            (format!("address {network}"), FAILURES_PER_ADDRESS),
+            (format!("user {name}"), FAILURES_PER_USER),
+        ] {
+            let count = self.failures.get_with(jose::sha256(key), Arc::default);
+            if count
+                .fetch_update(SeqCst, SeqCst, |count| (count < limit).then_some(count + 1))
+                .is_err()
+            {
+                return Err(Error::new("slow_down", "too many failed attempts"));
+            }
+            counted.push(count);
+        }
+        Ok(counted)
+    }
+}

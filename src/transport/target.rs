@@ -1,0 +1,54 @@
+//! Gives a request one target, one host and one framing.
+
+use http::header::{HOST, TRANSFER_ENCODING};
+use http::request::Parts;
+use http::{HeaderValue, Method, StatusCode, Uri, Version};
+
+/// Leaves the request with one `Host` and a target that is only a path and a query, so that the
+/// gate and the upstream read the same.
+pub fn normalise(head: &mut Parts) -> Result<(), (StatusCode, &'static str)> {
+    let bad = |problem| Err((StatusCode::BAD_REQUEST, problem));
+    if head.method == Method::CONNECT {
+        return Err((StatusCode::NOT_IMPLEMENTED, "CONNECT is not forwarded"));
+    }
+    if head
+        .headers
+        .get_all(TRANSFER_ENCODING)
+        .iter()
+        .enumerate()
+        .any(|(at, coding)| at > 0 || !coding.as_bytes().eq_ignore_ascii_case(b"chunked"))
+    {
+        return Err((StatusCode::NOT_IMPLEMENTED, "only the chunked transfer coding is supported"));
+    }
+    let mut hosts = head.headers.get_all(HOST).iter();
+    match (hosts.next(), hosts.next(), head.uri.authority()) {
+        (_, Some(_), _) => return bad("the request has two Host headers"),
+        (Some(host), ..) if host.to_str().is_err() => return bad("the Host header is not ASCII"),
+        (None, _, None) if head.version != Version::HTTP_10 => {
+            return bad("the request has no Host header");
+        }
+        (_, _, None) => {}
+        // RFC 9112 §3.2.2 and RFC 9113 §8.3.1: the target's authority is the host.
+        (_, _, Some(authority)) => {
+            let Some((host, target)) =
+                HeaderValue::from_str(authority.as_str()).ok().zip(head.uri.path_and_query())
+            else {
+                return bad("the target has no path");
+            };
+            let uri = if target.as_str().starts_with('?') {
+                format!("/{}", target.as_str()).parse().unwrap_or_default()
+            } else {
+                Uri::from(target.clone())
+            };
+            head.headers.insert(HOST, host);
+            head.uri = uri;
+        }
+    }
+    if head.uri.path().starts_with('/')
+        || (head.uri.path() == "*" && head.method == Method::OPTIONS)
+    {
+        Ok(())
+    } else {
+        bad("the target is not a path")
+    }
+}

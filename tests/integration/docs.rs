@@ -1,0 +1,44 @@
+//! The manual against the code.
+
+use std::path::Path;
+
+use crate::support::*;
+
+fn read(path: &str) -> String {
+    std::fs::read_to_string(Path::new(env!("CARGO_MANIFEST_DIR")).join(path)).unwrap()
+}
+
+#[test]
+fn every_test_that_the_security_page_names_exists() {
+    let page = read("docs/security.md");
+    let named: Vec<_> = page.split('`').filter_map(|code| code.split_once("::")).collect();
+    assert!(named.len() > 20);
+    for (module, test) in named {
+        let file = if module == "properties" { "properties/mod" } else { module };
+        assert!(
+            read(&format!("tests/integration/{file}.rs")).contains(&format!("fn {test}(")),
+            "{test}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn the_reference_names_every_setting_in_the_schema() {
+    let schema: Value = serde_json::from_str(&Folder::new().run(&["schema"]).await.stdout).unwrap();
+    let reference = read("docs/configuration.md");
+    let sections = schema["definitions"].as_object().unwrap().values().chain([&schema]);
+    let settings: Vec<_> = sections
+        .filter_map(|section| section["properties"].as_object())
+        .flat_map(|properties| properties.keys())
+        .collect();
+    let is_named = |name: &str| {
+        ["`", "."].iter().any(|before| {
+            ["`", "."].iter().any(|after| reference.contains(&format!("{before}{name}{after}")))
+        })
+    };
+    assert!(settings.len() > 80);
+    assert_eq!(
+        settings.into_iter().filter(|name| !is_named(name)).collect::<Vec<_>>(),
+        Vec::<&String>::new()
+    );
+}
