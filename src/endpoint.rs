@@ -24,12 +24,17 @@ pub type Parameters = BTreeMap<String, String>;
 #[derive(Clone)]
 pub struct Cause(pub String);
 
-/// RFC 6749 §3.1: an empty parameter counts as absent, and none may come twice.
+/// RFC 6749 §3.1: an empty parameter counts as absent, and none may come twice. The two that
+/// RFC 8693 lets repeat are joined with spaces.
 pub fn parameters(encoded: &[u8]) -> Result<Parameters, &'static str> {
     let mut parameters = Parameters::new();
     for (name, value) in form_urlencoded::parse(encoded).filter(|(_, value)| !value.is_empty()) {
-        if parameters.insert(name.into(), value.into()).is_some() {
-            return Err("a parameter is repeated");
+        match parameters.get_mut(&*name) {
+            None => drop(parameters.insert(name.into(), value.into())),
+            Some(earlier) if name == "audience" || name == "resource" => {
+                *earlier += &format!(" {value}")
+            }
+            Some(_) => return Err("a parameter is repeated"),
         }
     }
     Ok(parameters)

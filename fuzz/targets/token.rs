@@ -8,7 +8,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     invariants::token(parts.join(".").as_bytes());
     // And written over part of a real token.
     if let [which, at, patch @ ..] = bytes {
-        let mut token = invariants::SAMPLE.tokens[usize::from(*which) % 3].clone().into_bytes();
+        let mut token = invariants::TOKENS[usize::from(*which) % invariants::TOKENS.len()].as_bytes().to_vec();
         token.iter_mut().skip(usize::from(*at) * 2).zip(patch).for_each(|(byte, new)| *byte = *new);
         invariants::token(&token);
     }

@@ -36,7 +36,7 @@ section! {
 
     /// Browser sign-in with this provider.
     LoginSettings {
-        /// False keeps a provider with a `client` off the sign-in page.
+        /// The default is true, unless the provider has no `audiences` and `outbound` uses it.
         enabled: Option<bool>,
         scopes: Option<Vec<Scope>>,
         /// Extra parameters for the authorization request.
@@ -45,6 +45,8 @@ section! {
         userinfo: Option<bool>,
         /// Where the ID token names the caller otherwise than access tokens do.
         id_claims: Option<Vec<ClaimRef>>,
+        /// Refuse a response with no `iss`. The default is what the discovery document promises.
+        require_iss: Option<bool>,
         /// The sign-out parameter that says where to return.
         logout_parameter: Option<String>,
     }
@@ -110,7 +112,7 @@ impl ClientSettings {
 }
 
 impl Resolver<'_> {
-    pub fn client(&mut self, has_discovery: bool, has_issuer: bool) -> Option<ClientConfig> {
+    pub fn client(&mut self, has_discovery: bool, for_sign_in: bool) -> Option<ClientConfig> {
         let settings = self.settings;
         let (client, login) = (&settings.client, &settings.login);
         if client.credentials() > usize::from(client.id.is_some()) {
@@ -146,9 +148,7 @@ impl Resolver<'_> {
         {
             self.fault("login.params", format!("`{name}` is set by claimgate"));
         }
-        let can_sign_in = login.enabled != Some(false)
-            && has_issuer
-            && (has_discovery || settings.authorization_url.is_some());
+        let can_sign_in = for_sign_in && (has_discovery || settings.authorization_url.is_some());
         Some(ClientConfig {
             id,
             settings: client.clone(),

@@ -195,7 +195,7 @@ impl ProviderSettings {
             login.logout_parameter,
             login.params
         );
-        inherit!(authorization_url, token_url, userinfo_url, end_session_url);
+        inherit!(login.require_iss, authorization_url, token_url, userinfo_url, end_session_url);
         inherit!(require.scopes, require.groups, require.expr);
         for (claim, values) in &lower.require.claims {
             self.require.claims.entry(claim.clone()).or_insert_with(|| values.clone());

@@ -14,7 +14,7 @@ use super::issuers::{Issuers, Tenants};
 use super::preset::{self, Preset};
 use super::provider::{CertificateName, ProviderSettings, TokenFrom, UnknownUsers};
 use super::report::Report;
-use super::route::{ClaimRules, RequireSettings};
+use super::route::{ClaimRules, RequireSettings, RouteSettings};
 use super::settings::Settings;
 use super::values::{Algorithm, ClaimRef, HttpUrl, Secret, Span, is_exposed};
 
@@ -146,7 +146,10 @@ impl ProviderConfig {
         Some(Self {
             name: name.into(),
             single_use: settings.single_use.unwrap_or(false),
-            client: step.client(discovery.is_some(), !tokenless),
+            client: step.client(
+                discovery.is_some(),
+                !tokenless && is_meant_for_sign_in(name, &settings, all),
+            ),
             algorithms: step.algorithms(&keys),
             token_from: step.token_from(),
             id_claims: step
@@ -190,6 +193,18 @@ impl ProviderConfig {
     pub fn place(&self, setting: &str) -> String {
         format!("providers.{}.{setting}", self.name)
     }
+}
+
+/// A session counts on every route, so a `client` alone must not open a way in: a `login` route has
+/// to allow the provider, and one that is there only for outbound calls has to opt in.
+fn is_meant_for_sign_in(name: &str, settings: &ProviderSettings, all: &Settings) -> bool {
+    let allows = |route: &RouteSettings| {
+        route.providers.as_ref().is_none_or(|names| names.iter().any(|listed| listed == name))
+    };
+    let only_calls_out =
+        settings.audiences.is_none() && all.outbound.values().any(|entry| entry.provider == name);
+    settings.login.enabled.unwrap_or(!only_calls_out)
+        && all.routes.iter().any(|route| route.login && allows(route))
 }
 
 pub(super) struct Resolver<'a> {

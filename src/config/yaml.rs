@@ -28,7 +28,8 @@ impl Node {
     /// Reads the text twice. Asked for any value, `serde_yaml` turns `1e5` into a float; asked
     /// for a string, it gives the characters. The first pass learns where the scalars are.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let mut node: Self = serde_yaml::from_str(text).map_err(|error| error.to_string())?;
+        let mut node: Self =
+            serde_yaml::from_str(text).map_err(|error| format!("{error}{}", usual_cause(text)))?;
         if matches!(&node, Self::Scalar(scalar) if scalar.null) {
             return Ok(Self::Map(Vec::new()));
         }
@@ -59,6 +60,20 @@ impl Node {
             entries[at].1.set(rest, value);
         }
     }
+}
+
+/// What pasting and editors do to a file, which the parser's message does not name.
+fn usual_cause(text: &str) -> String {
+    let causes = text.lines().zip(1..).find_map(|(line, number)| {
+        let cause = match line.trim_start_matches(' ') {
+            rest if rest.starts_with('\t') => "is indented with a tab; use spaces",
+            rest if rest.starts_with("```") => "is a Markdown fence; remove it",
+            rest if rest.contains('\u{a0}') => "has a no-break space; type a plain one",
+            _ => return None,
+        };
+        Some(format!(" (line {number} {cause})"))
+    });
+    causes.unwrap_or_default()
 }
 
 impl<'de> Deserialize<'de> for Node {

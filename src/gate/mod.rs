@@ -287,7 +287,7 @@ impl Gate {
     }
 
     /// Comes last, so that a request that is refused anyway does not spend its token.
-    async fn use_up(&self, principal: &Principal, trace: &mut Trace) -> Result<(), Refusal> {
+    pub async fn use_up(&self, principal: &Principal, trace: &mut Trace) -> Result<(), Refusal> {
         let (position, claims) = (principal.provider_position, &principal.claims);
         let config = &principal.provider.config;
         if !config.single_use || principal.via != Via::Token {

@@ -8,7 +8,12 @@ use crate::jose::Claims;
 use crate::reason::{Refusal, Trace};
 
 impl Gate {
-    /// `providers` must be the same on every call, as answers are cached.
+    /// Such a rule would be asked about the trade, and never about the requests that follow it.
+    pub fn provider_rule_reads_request(&self, position: usize) -> bool {
+        self.provider_rules[position].reads_request()
+    }
+
+    /// `providers` must be the same on every call, as answers are cached. [`Self::use_up`] comes after.
     pub async fn accept_for_trade(
         &self,
         token: &[u8],
@@ -19,8 +24,7 @@ impl Gate {
         let accepted = Accepted { providers, place: None, context: Context::Trade };
         let principal =
             self.authenticator.token(token, accepted, vetting, &mut Trace::off()).await?;
-        vetting(&principal)?;
-        self.use_up(&principal, &mut Trace::off()).await.map(|()| principal)
+        vetting(&principal).map(|()| principal)
     }
 
     /// The same checks again, under today's config, on the claims of a token that was traded earlier.
@@ -28,10 +32,12 @@ impl Gate {
         &self,
         provider: usize,
         claims: Claims,
+        key_fingerprint: &str,
         request: &Request<'_>,
     ) -> Result<Arc<Principal>, Refusal> {
         let vetting = &|principal: &Principal| self.vet(principal, request, &mut Trace::off());
-        let principal = self.authenticator.readmit(provider, claims, vetting).await?;
+        let principal =
+            self.authenticator.readmit(provider, claims, key_fingerprint, vetting).await?;
         vetting(&principal).map(|()| principal)
     }
 }

@@ -7,7 +7,7 @@ use prometheus::IntCounter;
 
 use super::Principal;
 use crate::config;
-use crate::jose::{self, Key, Time};
+use crate::jose::{self, Time};
 use crate::telemetry::Metrics;
 
 pub struct Cache {
@@ -31,8 +31,7 @@ pub enum Context {
 #[derive(Clone)]
 pub struct Entry {
     pub principal: Arc<Principal>,
-    /// The entry ends when this key leaves the provider's set, or its certificate expires.
-    pub key: Option<Arc<Key>>,
+    /// It also ends when the principal's key leaves the provider's set, or its certificate expires.
     pub until: Time,
 }
 
@@ -56,7 +55,7 @@ impl Cache {
         let entry = self.entries.as_ref().zip(slot).and_then(|(entries, slot)| entries.get(slot));
         let live = entry.filter(|entry| {
             now < entry.until
-                && entry.key.as_ref().is_none_or(|key| {
+                && entry.principal.key.as_ref().is_none_or(|key| {
                     key.is_valid_at(now) && entry.principal.provider.keyring.holds(key)
                 })
         });

@@ -97,11 +97,14 @@ impl Authenticator {
     ) -> Result<(), Refusal> {
         let provider = &self.providers[position];
         if provider.config.login().is_some_and(|login| login.userinfo == Some(true)) {
-            let unavailable = |error| {
-                Refusal::new(Reason::KeysUnavailable, "UserInfo", "the caller's claims", error)
-                    .hint("check the provider's UserInfo endpoint")
-            };
-            let more = provider.userinfo(&tokens.access_token).await.map_err(unavailable)?;
+            let more = provider.userinfo(&tokens.access_token).await.map_err(|error| {
+                let reason = if error.is_about_the_user() {
+                    Reason::NoIdentity
+                } else {
+                    Reason::KeysUnavailable
+                };
+                Refusal::new(reason, "UserInfo", "the caller's claims", error)
+            })?;
             // §5.3.2.
             if more.get("sub") != claims.get("sub") {
                 return Err(mismatch("sub", "in UserInfo as in the ID token"));

@@ -27,10 +27,10 @@ pub use self::directory::{Directory, Status};
 use self::principal::Proof;
 pub use self::principal::{Principal, Vetting, Via};
 pub use self::session::Session;
-use crate::config::{Config, IdentityHeader, SessionSettings, TokenPlace};
+use crate::config::{Config, IdentityHeader, KeySource, SessionSettings, TokenPlace};
 use crate::jose::{self, Time};
 use crate::provider::Provider;
-use crate::reason::{Refusal, Trace};
+use crate::reason::{Reason, Refusal, Trace};
 use crate::store::{self, Store};
 use crate::telemetry::Metrics;
 
@@ -145,12 +145,13 @@ impl Authenticator {
             provider,
             claims,
             via: Via::Token,
+            key: Some(key),
             id: None,
             token: str::from_utf8(token).ok(),
             application: Some(""),
         };
         let entry = self.admit(proof, vetting, trace).await.map_err(named)?;
-        Ok(Entry { key: Some(key), until: until.min(entry.until), ..entry })
+        Ok(Entry { until: until.min(entry.until), ..entry })
     }
 
     /// The caller whom claims that were verified earlier stand for now.
@@ -158,11 +159,36 @@ impl Authenticator {
         &self,
         provider: usize,
         claims: jose::Claims,
+        key_fingerprint: &str,
         vetting: Vetting<'_>,
     ) -> Result<Arc<Principal>, Refusal> {
         self.check_still_trusted(provider, &claims).await?;
-        let proof =
-            Proof { provider, claims, via: Via::Token, id: None, token: None, application: None };
+        let Provider { config, keyring, .. } = &*self.providers[provider];
+        verify::check_access_token(config, &claims, &mut Trace::off())?;
+        // Fetched keys come and go by routine. One that the operator took out is no longer trusted.
+        let is_fetched = matches!(config.keys, KeySource::Discovery | KeySource::JwksUrl(_));
+        let is_held = keyring
+            .held()
+            .keys()
+            .iter()
+            .any(|key| key.is_valid_at(jose::now()) && key.fingerprint() == key_fingerprint);
+        if !is_fetched && !is_held {
+            return Err(Refusal::new(
+                Reason::UnknownKey,
+                "key",
+                "the key that signed the traded token",
+                "it is gone",
+            ));
+        }
+        let proof = Proof {
+            provider,
+            claims,
+            via: Via::Token,
+            key: None,
+            id: None,
+            token: None,
+            application: None,
+        };
         Ok(self.admit(proof, vetting, &mut Trace::off()).await?.principal)
     }
 
@@ -192,6 +218,7 @@ impl Authenticator {
             provider,
             claims,
             via: Via::Certificate,
+            key: None,
             id: Some(id),
             token: None,
             application: Some(""),

@@ -10,7 +10,7 @@ use super::cache::Entry;
 use super::directory::{Enrollment, Standing, Status, listed, unknown_user};
 use super::{Authenticator, STORE_FRESHNESS, headers};
 use crate::config::{KeySource, ProviderConfig, Tenants, UnknownUsers};
-use crate::jose::{self, Claims, Time, texts};
+use crate::jose::{self, Claims, Key, Time, texts};
 use crate::provider::Provider;
 use crate::reason::{Reason, Refusal, Trace, list};
 
@@ -29,6 +29,8 @@ pub struct Principal {
     pub groups: Vec<String>,
     pub scopes: Vec<String>,
     pub claims: Claims,
+    /// The key that verified the token.
+    pub key: Option<Arc<Key>>,
     /// Whether there is a `cnf` claim, known without a search on every request.
     pub is_bound: bool,
     /// A hash of what an assertion says of this caller.
@@ -50,6 +52,7 @@ pub(super) struct Proof<'a> {
     pub provider: usize,
     pub claims: Claims,
     pub via: Via,
+    pub key: Option<Arc<Key>>,
     /// For a caller whom something other than `id_claims` names.
     pub id: Option<String>,
     pub token: Option<&'a str>,
@@ -92,6 +95,7 @@ impl Principal {
             scopes: scopes(&claims),
             is_bound: claims.get("cnf").is_some(),
             claims,
+            key: None,
             fingerprint: OnceLock::new(),
             headers: Vec::new(),
         }
@@ -124,7 +128,7 @@ impl Authenticator {
         vetting: Vetting<'_>,
         trace: &mut Trace,
     ) -> Result<Entry, Refusal> {
-        let Proof { provider: position, mut claims, via, id, token, application } = proof;
+        let Proof { provider: position, mut claims, via, key, id, token, application } = proof;
         let provider = &self.providers[position];
         let config = &provider.config;
         // Removed, not just skipped, so that no rule or header can rely on it either.
@@ -154,13 +158,14 @@ impl Authenticator {
             standing = Box::pin(self.welcome(&principal, application, trace)).await?;
             principal.user = standing.user_name().map(Into::into);
         }
+        principal.key = key;
         principal.headers = headers::render(&self.headers, &principal, token);
         let until = if matches!(standing, Standing::Enrolled(_)) {
             read_at + STORE_FRESHNESS
         } else {
             Time::MAX
         };
-        Ok(Entry { principal: Arc::new(principal), key: None, until })
+        Ok(Entry { principal: Arc::new(principal), until })
     }
 
     /// Our own token's `sub` is a user's name or a principal. It counts while it still means the same caller.

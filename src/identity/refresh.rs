@@ -6,7 +6,6 @@ use std::time::Duration;
 use super::Authenticator;
 use super::session::{Session, SessionId, ended};
 use crate::jose::{self, Time};
-use crate::provider::TokenError;
 use crate::reason::{Reason, Refusal};
 
 const RETRY_AFTER: Time = 15.0;
@@ -41,7 +40,13 @@ impl Authenticator {
                 };
             }
             match refresh {
-                Some(task) => task.await.unwrap_or(Ok(()))?,
+                Some(task) => {
+                    if let Ok(Ok(outcome)) =
+                        tokio::time::timeout(jose::span(patience - now), task).await
+                    {
+                        outcome?;
+                    }
+                }
                 None => tokio::time::sleep(POLL).await,
             }
         }
@@ -75,10 +80,7 @@ impl Authenticator {
                     (refusal.reason != Reason::KeysUnavailable, refusal.to_string())
                 })
             }
-            Err(error) => Err((
-                matches!(&error, TokenError::Refused { code, .. } if code == "invalid_grant"),
-                error.to_string(),
-            )),
+            Err(error) => Err((error.is_about_the_user(), error.to_string())),
         };
         self.metrics.session_event(
             &provider.config.name,
@@ -101,15 +103,19 @@ impl Authenticator {
             }
         }
         // A session that ended meanwhile stays ended.
-        store
-            .update(&key, |found: Option<Session>| {
-                Some(with_ttl(Session {
-                    last_seen: found?.last_seen,
-                    refreshing_until: 0.0,
-                    ..session.clone()
-                }))
-            })
-            .await?;
-        Ok(())
+        let save = |found: Option<Session>| {
+            Some(with_ttl(Session {
+                last_seen: found?.last_seen,
+                refreshing_until: 0.0,
+                ..session.clone()
+            }))
+        };
+        // This is the only copy of the new refresh token, so a hiccup of the store is waited out.
+        loop {
+            match store.update(&key, save).await {
+                Err(_) if jose::now() < refreshing_until => tokio::time::sleep(10 * POLL).await,
+                outcome => return Ok(outcome.map(drop)?),
+            }
+        }
     }
 }

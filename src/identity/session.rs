@@ -111,6 +111,7 @@ impl Authenticator {
             provider: position,
             claims: session.claims,
             via: Via::Session,
+            key: None,
             id: None,
             token: Some(&session.access_token),
             application,

@@ -110,6 +110,11 @@ impl Key {
         }
     }
 
+    /// Names the key itself, whatever its labels.
+    pub fn fingerprint(&self) -> String {
+        base64url(super::sha256(&self.material))
+    }
+
     pub fn algorithms(&self) -> impl Iterator<Item = Algorithm> {
         self.verifiers.iter().map(|(algorithm, _)| *algorithm)
     }

@@ -229,8 +229,8 @@ impl<'a> Login<'a> {
                     clip(issuer, 200)
                 )));
             }
-            None if provider.promises_issuer_parameter().await => {
-                return Err(bad("the response lacks the `iss` that the provider promises"));
+            None if provider.must_name_issuer().await => {
+                return Err(bad("the response lacks the `iss` that it must have"));
             }
             _ => {}
         }

@@ -162,9 +162,8 @@ impl<'a> Login<'a> {
                 via("/oauth2/start", choice.as_deref().unwrap_or_default())
             });
         }
-        let refusal = decision
-            .enforced()
-            .filter(|refusal| refusal.reason.status() != StatusCode::BAD_REQUEST)?;
+        let refusal =
+            decision.enforced().filter(|refusal| refusal.reason != Reason::AmbiguousPath)?;
         match relay {
             Relay::LocationOnly => {
                 matches!(refusal.reason, Reason::UnknownUser | Reason::EnrollmentPending)

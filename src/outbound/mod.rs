@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use arc_swap::ArcSwap;
 use http::header::AUTHORIZATION;
-use http::{Request, Response, StatusCode};
+use http::{Method, Request, Response, StatusCode};
 use hyper::body::Incoming;
 use serde_json::json;
 
@@ -67,6 +67,16 @@ impl Outbound {
         let (mut head, body) = request.into_parts();
         // This also drops any host from the target, so the request cannot choose where the token goes.
         transport::normalise(&mut head).map_err(|(status, problem)| (status, problem.into()))?;
+        // A web page can reach loopback too, and a target may echo the token in answer to TRACE.
+        if head.method == Method::TRACE
+            || ["origin", "sec-fetch-site"].iter().any(|name| head.headers.contains_key(*name))
+        {
+            return Err((
+                StatusCode::FORBIDDEN,
+                "TRACE, and requests with a browser's Origin or Sec-Fetch-Site, get no token"
+                    .into(),
+            ));
+        }
         let token = entry.tokens.get().await.map_err(|error| (StatusCode::BAD_GATEWAY, error))?;
         let mut outgoing = Outgoing::new(head, body, peer, || None);
         outgoing.head.headers.insert(AUTHORIZATION, token.clone());

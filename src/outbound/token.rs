@@ -1,6 +1,6 @@
 //! One outbound entry's token: cached, and renewed ahead of its expiry by one shared request.
 
-use std::sync::Arc;
+use std::sync::{Arc, PoisonError};
 use std::time::{Duration, Instant};
 
 use arc_swap::ArcSwapOption;
@@ -22,6 +22,7 @@ pub struct TokenSource {
     provider: Arc<Provider>,
     metrics: Arc<Metrics>,
     held: ArcSwapOption<Held>,
+    last_discard: std::sync::Mutex<Option<Instant>>,
     /// Locked during a request for a token.
     last_failure: Arc<Mutex<Option<Failure>>>,
 }
@@ -55,6 +56,7 @@ impl TokenSource {
             provider: provider.clone(),
             metrics: metrics.clone(),
             held,
+            last_discard: None.into(),
             last_failure: Arc::default(),
         })
     }
@@ -74,9 +76,15 @@ impl TokenSource {
         tokio::spawn(self.clone().renew(turn)).await.map_err(|error| error.to_string())?
     }
 
-    /// Drops a token that the target refused, unless it has been replaced already.
+    /// Drops a token that the target refused. A target that refuses every token must not cost a new
+    /// one for each call, so the token after a dropped one is kept for a while.
     pub fn discard(&self, refused: &HeaderValue) {
-        self.held.rcu(|held| held.clone().filter(|held| held.header != *refused));
+        let mut last = self.last_discard.lock().unwrap_or_else(PoisonError::into_inner);
+        let is_held = self.held.load().as_ref().is_some_and(|held| held.header == *refused);
+        if is_held && last.is_none_or(|last| last.elapsed() >= RETRY_AFTER) {
+            *last = Some(Instant::now());
+            self.held.store(None);
+        }
     }
 
     fn valid(&self) -> Option<Arc<Held>> {
@@ -131,7 +139,8 @@ impl TokenSource {
         let mut header = HeaderValue::try_from(format!("Bearer {}", *tokens.access_token))
             .map_err(|_| "the provider's token cannot go in a header")?;
         header.set_sensitive(true);
-        let lifetime = tokens.expires_in.unwrap_or(USUAL_LIFETIME);
+        let lifetime =
+            tokens.expires_in.filter(|lifetime| !lifetime.is_zero()).unwrap_or(USUAL_LIFETIME);
         // A token must still be valid when it arrives.
         Ok(Held {
             header,

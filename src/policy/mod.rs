@@ -128,7 +128,7 @@ impl Route {
         {
             report.fault(
                 &format!("{place}.login"),
-                "none of the route's providers can sign browsers in; give one a `client`",
+                "none of the route's providers can sign browsers in; give one a `client`, and if `outbound` uses it, `login.enabled: true`",
             );
         }
         if !written.enforce {

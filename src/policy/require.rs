@@ -11,6 +11,8 @@ use crate::config::{ClaimRef, Report, RequireSettings};
 use crate::jose::{Claims, texts};
 use crate::reason::{Reason, Refusal, Trace, list};
 
+const REQUEST_PARTS: [&str; 4] = ["method", "host", "path", "headers"];
+
 pub struct Requirement {
     pub scopes: Vec<String>,
     pub(super) groups: Vec<String>,
@@ -53,6 +55,12 @@ impl Requirement {
                 .as_deref()
                 .and_then(|source| report.check(&format!("{place}.expr"), compile(source))),
         }
+    }
+
+    pub fn reads_request(&self) -> bool {
+        self.expr
+            .as_ref()
+            .is_some_and(|expr| REQUEST_PARTS.iter().any(|part| expr.reads("request", part)))
     }
 
     pub fn check(
@@ -140,9 +148,7 @@ impl Caller<'_> {
 /// An expression cannot be asked about every reading of a request, so each part that it reads must have only one.
 fn request_json(request: Request<'_>, expr: &Expr) -> Result<Value, Refusal> {
     let mut parts = Map::new();
-    for part in
-        ["method", "host", "path", "headers"].into_iter().filter(|part| expr.reads("request", part))
-    {
+    for part in REQUEST_PARTS.into_iter().filter(|part| expr.reads("request", part)) {
         let method = request.method.as_str();
         let host = || path::host_name(request.host).filter(|host| !host.is_empty());
         let sole = match part {

@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use http::Method;
 use http::header::CONTENT_TYPE;
+use http::{Method, StatusCode};
 use serde_json::{Value, json};
 
 use super::Provider;
@@ -32,6 +32,15 @@ pub enum TokenError {
     Refused { code: String, description: String },
     #[error("{0}")]
     Failed(String),
+}
+
+impl TokenError {
+    /// Whether the provider turned the person down, as opposed to having trouble itself or with our client.
+    pub fn is_about_the_user(&self) -> bool {
+        const OTHERS: [&str; 4] =
+            ["invalid_client", "server_error", "temporarily_unavailable", "slow_down"];
+        matches!(self, Self::Refused { code, .. } if !OTHERS.contains(&code.as_str()))
+    }
 }
 
 impl ClientKey {
@@ -145,10 +154,15 @@ impl Provider {
                 id_token: text("id_token").map(Secret),
                 scope: text("scope"),
             }),
-            (_, Some(code)) if !answer.status.is_server_error() => Err(TokenError::Refused {
-                code: clip(code, 100),
-                description: clip(text("error_description").unwrap_or_default(), 400),
-            }),
+            (_, Some(code))
+                if !answer.status.is_server_error()
+                    && answer.status != StatusCode::TOO_MANY_REQUESTS =>
+            {
+                Err(TokenError::Refused {
+                    code: clip(code, 100),
+                    description: clip(text("error_description").unwrap_or_default(), 400),
+                })
+            }
             (_, code) => Err(TokenError::Failed(failure(
                 &url,
                 format_args!(
@@ -196,13 +210,25 @@ impl Provider {
         Ok((form.append_pair("client_id", id).finish(), None))
     }
 
-    pub async fn userinfo(&self, access_token: &str) -> Result<jose::Claims, String> {
-        let url = self.endpoint("userinfo_endpoint").await?;
-        let answer =
-            self.http.send(Method::GET, &url, |request| request.bearer_auth(access_token)).await?;
+    pub async fn userinfo(&self, access_token: &str) -> Result<jose::Claims, TokenError> {
+        let url = self.endpoint("userinfo_endpoint").await.map_err(TokenError::Failed)?;
+        let answer = self
+            .http
+            .send(Method::GET, &url, |request| request.bearer_auth(access_token))
+            .await
+            .map_err(TokenError::Failed)?;
+        if matches!(answer.status, StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN) {
+            return Err(TokenError::Refused {
+                code: "invalid_token".into(),
+                description: failure(&url, answer.status),
+            });
+        }
         let claims = jose::Claims::parse(&answer.body).ok().filter(|_| answer.status.is_success());
         claims.ok_or_else(|| {
-            failure(&url, format_args!("the answer is {}, with no JSON claims", answer.status))
+            TokenError::Failed(failure(
+                &url,
+                format_args!("the answer is {}, with no JSON claims", answer.status),
+            ))
         })
     }
 }

@@ -23,25 +23,33 @@ impl Provider {
         }
     }
 
-    /// Whether the provider says that its authorization responses carry `iss` (RFC 9207).
-    pub async fn promises_issuer_parameter(&self) -> bool {
-        self.metadata_in_use()
-            .await
-            .is_some_and(|metadata| metadata.flag("authorization_response_iss_parameter_supported"))
+    /// Whether an authorization response must carry `iss` (RFC 9207). In doubt, it must.
+    pub async fn must_name_issuer(&self) -> bool {
+        if let Some(set) = self.config.login().and_then(|login| login.require_iss) {
+            return set;
+        }
+        let promises = |metadata: Arc<Metadata>| {
+            metadata.flag("authorization_response_iss_parameter_supported")
+        };
+        self.metadata_in_use().await.is_some_and(|metadata| metadata.ok().is_none_or(promises))
     }
 
     pub async fn end_session_endpoint(&self) -> Option<Url> {
         let name = "end_session_endpoint";
         match self.client().ok()?.endpoints.get(name) {
             Some(url) => Some(url.clone()),
-            None => self.metadata_in_use().await?.endpoint(name).ok(),
+            None => self.metadata_in_use().await?.ok()?.endpoint(name).ok(),
         }
     }
 
     /// For what is optional. Where sign-in is set up by hand, the issuer may be out of reach.
-    async fn metadata_in_use(&self) -> Option<Arc<Metadata>> {
+    async fn metadata_in_use(&self) -> Option<Result<Arc<Metadata>, String>> {
         let by_hand = self.client().ok()?.endpoints.contains_key("authorization_endpoint");
-        if by_hand { self.keyring.held().metadata.clone() } else { self.metadata().await.ok() }
+        if by_hand {
+            self.keyring.held().metadata.clone().map(Ok)
+        } else {
+            Some(self.metadata().await)
+        }
     }
 
     async fn metadata(&self) -> Result<Arc<Metadata>, String> {

@@ -40,7 +40,7 @@ impl Redis {
                 },
             ),
         };
-        report.check("store.redis", client.map_err(|_| "expected redis://[:PASSWORD@]HOST[:PORT][/DB], or rediss://… for TLS and `ca_file`"))
+        report.check("store.redis", client.map_err(|_| "expected redis://[:PASSWORD@]HOST[:PORT][/DB], or rediss://… for TLS and `ca_file`; percent-encode the password"))
     }
 
     pub async fn open(client: &Client) -> Result<Self, Error> {

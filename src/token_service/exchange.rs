@@ -1,10 +1,13 @@
 //! Trades a trusted provider's JWT for our token (RFC 7523 §2.1, RFC 8693).
 
-use super::issue::Subject;
+use std::sync::Arc;
+
 use super::{Error, TokenService, required};
 use crate::config::{Grant, TokenPlace};
 use crate::endpoint::{Call, Parameters};
 use crate::gate::credential;
+use crate::identity::Principal;
+use crate::reason::Refusal;
 
 pub const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
@@ -16,7 +19,7 @@ impl TokenService {
         grant: Grant,
         call: &Call<'_>,
         form: &Parameters,
-    ) -> Result<Subject, Error> {
+    ) -> Result<Arc<Principal>, Error> {
         let parameter = if grant == Grant::JwtBearer { "assertion" } else { "subject_token" };
         if grant == Grant::TokenExchange {
             self.check_exchange(form)?;
@@ -30,18 +33,10 @@ impl TokenService {
             (None, Ok(None)) => return Err(Error::missing(parameter)),
             _ => return Err(Error::new("invalid_request", "send one token, in one place")),
         };
-        let principal =
-            self.gate.accept_for_trade(&token, &self.sources, &call.request).await.map_err(
-                |refusal| {
-                    let mut error = Error::from(refusal);
-                    // RFC 8693 §2.2.2.
-                    if grant == Grant::TokenExchange && error.code == "invalid_grant" {
-                        error.code = "invalid_request";
-                    }
-                    error
-                },
-            )?;
-        Ok(Subject::of_principal(&principal))
+        self.gate
+            .accept_for_trade(&token, &self.sources, &call.request)
+            .await
+            .map_err(|refusal| refused(grant, refusal))
     }
 
     fn check_exchange(&self, form: &Parameters) -> Result<(), Error> {
@@ -59,10 +54,20 @@ impl TokenService {
         if ["audience", "resource"]
             .into_iter()
             .filter_map(|name| form.get(name))
-            .any(|target| !self.settings.audiences.contains(target))
+            .flat_map(|targets| targets.split(' '))
+            .any(|target| !self.settings.audiences.iter().any(|known| known == target))
         {
             return Err(Error::new("invalid_target", "no token is issued for this target"));
         }
         Ok(())
     }
+}
+
+pub fn refused(grant: Grant, refusal: Refusal) -> Error {
+    let mut error = Error::from(refusal);
+    // RFC 8693 §2.2.2.
+    if grant == Grant::TokenExchange && error.code == "invalid_grant" {
+        error.code = "invalid_request";
+    }
+    error
 }

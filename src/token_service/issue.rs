@@ -29,6 +29,8 @@ pub enum Source {
     Token {
         provider: String,
         claims: Claims,
+        /// The fingerprint of the key that signed it.
+        key: String,
     },
     /// The digest of the password's hash, so that a new password ends the chain.
     Password(String),
@@ -41,7 +43,11 @@ impl Subject {
         let user = json!({"id": caller.user, "principal": caller.principal, "provider": provider, "name": principal.display_name, "email": caller.email, "groups": caller.groups});
         Self {
             sub: caller.user.into(),
-            source: Source::Token { provider, claims: principal.claims.clone() },
+            source: Source::Token {
+                provider,
+                claims: principal.claims.clone(),
+                key: principal.key.as_ref().map(|key| key.fingerprint()).unwrap_or_default(),
+            },
             user,
         }
     }
@@ -59,7 +65,7 @@ impl Subject {
 }
 
 /// The request's parameters without its credentials, which a script must not be able to leak.
-pub fn visible(form: &Parameters) -> Parameters {
+pub fn visible(form: &Parameters) -> Result<Parameters, Error> {
     const SECRET: [&str; 6] = [
         "password",
         "assertion",
@@ -68,10 +74,12 @@ pub fn visible(form: &Parameters) -> Parameters {
         "client_secret",
         "client_assertion",
     ];
-    form.iter()
-        .filter(|(name, _)| !SECRET.contains(&name.as_str()))
-        .map(|(name, value)| (name.clone(), value.clone()))
-        .collect()
+    let visible = form.iter().filter(|(name, _)| !SECRET.contains(&name.as_str()));
+    // They are stored with a refresh token, for the script's later runs.
+    if visible.clone().map(|(name, value)| name.len() + value.len()).sum::<usize>() > 4096 {
+        return Err(Error::new("invalid_request", "the parameters are too long"));
+    }
+    Ok(visible.map(|(name, value)| (name.clone(), value.clone())).collect())
 }
 
 impl TokenService {
@@ -111,6 +119,10 @@ impl TokenService {
             "scope": scopes.join(" "), "iat": now, "exp": now + lifetime, "jti": jose::random_text(),
         });
         let mut payload: Map<String, Value> = standard.as_object().cloned().unwrap_or_default();
+        if let Source::Token { claims, .. } = &subject.source {
+            // A token that was bound to a certificate stays bound.
+            payload.extend(claims.get("cnf").map(|binding| ("cnf".into(), binding.clone())));
+        }
         payload.retain(|_, value| !value.is_null());
         for (name, expr) in &self.script {
             let value = expr.evaluate(|variable| match (variable, &subject.source) {
@@ -131,7 +143,7 @@ impl TokenService {
         }
         let scope = payload.get("scope").cloned().unwrap_or("".into());
         let token = self.signer.sign(ACCESS_TOKEN, &Claims(payload))?;
-        tracing::info!(sub = subject.sub, scope = scope.as_str(), "token issued");
+
         Ok(
             json!({"access_token": token, "token_type": "Bearer", "expires_in": lifetime, "scope": scope}),
         )

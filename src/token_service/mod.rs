@@ -20,6 +20,7 @@ use crate::endpoint::{self, Answer, Call, Parameters};
 use crate::gate::Gate;
 use crate::policy::{self, Expr};
 use crate::provider::signer::Signer;
+use crate::reason::Trace;
 
 /// Each grant's `grant_type`, and its name in the config and in metrics.
 const GRANTS: [(Grant, &str, &str); 4] = [
@@ -73,6 +74,12 @@ impl TokenService {
                 "token_service.providers",
                 format!("`{first}` and `{second}` share the issuer {issuer}; list only one"),
             );
+        }
+        for &position in
+            sources.iter().filter(|&&position| trades && gate.provider_rule_reads_request(position))
+        {
+            let fix = "reads `request`, so a traded token would escape it; move the rule to a route, or leave the provider out of `token_service.providers`";
+            report.fault(&config.providers[position].place("require.expr"), fix);
         }
         let passwords = Passwords::new(
             &gate.authenticator.directory,
@@ -153,17 +160,32 @@ impl TokenService {
         call: &Call<'_>,
         form: &Parameters,
     ) -> Result<Value, Error> {
-        // Before the caller is checked, which may spend a single-use token.
-        let scopes = self.scopes(form.get("scope"))?;
-        let subject: Subject = match grant {
-            Grant::JwtBearer | Grant::TokenExchange => self.trade(grant, call, form).await?,
-            Grant::Password => {
-                self.passwords.check(&self.gate.authenticator.directory, call.client, form).await?
-            }
+        let (scopes, params) = (self.scopes(form.get("scope"))?, issue::visible(form)?);
+        let (subject, traded) = match grant {
+            Grant::JwtBearer | Grant::TokenExchange => self
+                .trade(grant, call, form)
+                .await
+                .map(|principal| (Subject::of_principal(&principal), Some(principal)))?,
+            Grant::Password => (
+                self.passwords.check(&self.gate.authenticator.directory, call.client, form).await?,
+                None,
+            ),
             Grant::RefreshToken => return self.refresh(call, form, scopes).await,
         };
-        let params = issue::visible(form);
         let mut body = self.issue(&subject, &scopes, &params)?;
+        // After all that could be the request's fault, so that a mended request can use the same token.
+        if let Some(principal) = traded {
+            self.gate
+                .use_up(&principal, &mut Trace::off())
+                .await
+                .map_err(|refusal| exchange::refused(grant, refusal))?;
+        }
+        tracing::info!(
+            request_id = call.id,
+            sub = subject.sub,
+            scope = body["scope"].as_str(),
+            "token issued"
+        );
         if self.offers(Grant::RefreshToken) {
             body["refresh_token"] = self.start_chain(subject, scopes, params).await?.into();
         }

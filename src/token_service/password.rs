@@ -74,26 +74,30 @@ impl Passwords {
             .clone()
             .try_acquire_owned()
             .map_err(|_| Error::unavailable("too many password checks are waiting"))?;
-        let counted = self.guard.count_attempt(client, name)?;
+        self.guard.counters(client, name)?;
 
         let user = directory.users.get(name).filter(|user| user.password_hash.is_some());
         let decoy =
             || self.decoys.get(usize::from(jose::sha256(name)[0]) % self.decoys.len().max(1));
         let hash = user.and_then(|user| user.password_hash.as_ref()).or_else(decoy).cloned();
         let turn = self.guard.turn.clone().acquire_owned().await.map_err(Error::unavailable)?;
+        // Again, now that the attempts ahead of this one are counted.
+        let (counters, may_pass) =
+            (self.guard.counters(client, name)?, user.is_some_and(|user| user.enabled));
         let verify = move || {
-            // Held here, so that a caller who hangs up frees neither early.
+            // Held and counted here, so that a caller who hangs up escapes neither.
             let _held = (place, turn);
-            hash.is_some_and(|hash| {
+            let matches = hash.is_some_and(|hash| {
                 Argon2::default().verify_password(password.as_bytes(), hash.as_str()).is_ok()
-            })
+            });
+            if !(matches && may_pass) {
+                counters.iter().for_each(|failures| _ = failures.fetch_add(1, SeqCst));
+            }
+            matches
         };
         let matches = tokio::task::spawn_blocking(verify).await.map_err(Error::unavailable)?;
         match user {
-            Some(user) if matches && user.enabled => {
-                counted.iter().for_each(|count| _ = count.fetch_sub(1, SeqCst));
-                Ok(Subject::of_user(name, user))
-            }
+            Some(user) if matches && may_pass => Ok(Subject::of_user(name, user)),
             Some(_) => Err(Error::invalid_grant(format_args!(
                 "{} for {name}",
                 if matches { "user_disabled" } else { "a wrong password" }
@@ -105,8 +109,8 @@ impl Passwords {
 }
 
 impl Guard {
-    /// Counts a failure in advance, so that parallel guesses cannot all slip under the limit.
-    fn count_attempt(&self, client: IpAddr, name: &str) -> Result<Vec<Arc<AtomicU32>>, Error> {
+    /// The failure counts of the address and the user name, if neither is at its limit.
+    fn counters(&self, client: IpAddr, name: &str) -> Result<Vec<Arc<AtomicU32>>, Error> {
         // One IPv6 subscriber has a whole /64.
         let network = ipnet::IpNet::new(client, if client.is_ipv4() { 32 } else { 64 })
             .map_or(client, |net| net.network());
@@ -116,10 +120,7 @@ impl Guard {
             (format!("user {name}"), FAILURES_PER_USER),
         ] {
             let count = self.failures.get_with(jose::sha256(key), Arc::default);
-            if count
-                .fetch_update(SeqCst, SeqCst, |count| (count < limit).then_some(count + 1))
-                .is_err()
-            {
+            if count.load(SeqCst) >= limit {
                 return Err(Error::new("slow_down", "too many failed attempts"));
             }
             counted.push(count);

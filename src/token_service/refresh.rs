@@ -9,14 +9,16 @@ use crate::endpoint::{Call, Parameters};
 use crate::jose::{self, Time};
 use crate::store::{If, Record, Version};
 
-/// A request's parameters are kept for the script's later runs, so they are bounded.
-const MAX_PARAMETER_BYTES: usize = 4096;
+/// A subject's chains take turns in this many slots, so that no client can fill the store.
+const SLOTS: u64 = 1000;
 
-/// A refresh token is `CHAIN.SECRET`. The record is kept by the first half.
+/// A refresh token is `SLOT~ID.SECRET`. The record is kept by the slot.
 #[derive(Serialize, Deserialize)]
 struct Chain {
-    /// Of the only secret that is valid now.
-    secret_hash: String,
+    /// Tells this chain from earlier ones in its slot.
+    id: String,
+    /// Of the only token that is valid now.
+    token_hash: String,
     sub: String,
     source: Source,
     scopes: Vec<String>,
@@ -27,6 +29,18 @@ struct Chain {
 
 impl Record for Chain {
     const KIND: &str = "refresh";
+}
+
+/// Kept by `sub`.
+#[derive(Serialize, Deserialize)]
+struct Slots {
+    /// Keeps a slot's name from being worked out.
+    salt: String,
+    used: u64,
+}
+
+impl Record for Slots {
+    const KIND: &str = "refresh-slots";
 }
 
 fn hash(secret: &str) -> String {
@@ -40,20 +54,40 @@ impl TokenService {
         scopes: Vec<String>,
         params: Parameters,
     ) -> Result<String, Error> {
-        if params.iter().map(|(name, value)| name.len() + value.len()).sum::<usize>()
-            > MAX_PARAMETER_BYTES
-        {
-            return Err(Error::new("invalid_request", "the parameters are too long"));
-        }
+        let take_next = |old: Option<Slots>| {
+            let slots = old.map_or_else(
+                || Slots { salt: jose::random_text(), used: 0 },
+                |old| Slots { used: old.used + 1, ..old },
+            );
+            Some((slots, Some(*self.settings.refresh_lifetime)))
+        };
+        let slots = self.gate.authenticator.store()?.update(&subject.sub, take_next).await?;
+        let slot = slots
+            .map(|slots| hash(&format!("{} {}", slots.salt, slots.used % SLOTS)))
+            .unwrap_or_default();
         let chain = Chain {
-            secret_hash: String::new(),
+            id: jose::random_text(),
+            token_hash: String::new(),
             sub: subject.sub,
             source: subject.source,
             scopes,
             params,
             started: jose::now(),
         };
-        self.next_link(&jose::random_text(), chain, None).await
+        self.next_link(&slot, chain, If::Always).await
+    }
+
+    /// The live chain that a token belongs to, with its slot. The secret is not checked.
+    async fn chain_of<'t>(
+        &self,
+        token: &'t str,
+    ) -> Result<Option<(&'t str, Chain, Version)>, Error> {
+        let (slot, id) =
+            token.split_once('.').and_then(|(name, _)| name.split_once('~')).unwrap_or_default();
+        let found = self.gate.authenticator.store()?.get::<Chain>(slot).await?;
+        Ok(found
+            .filter(|(chain, _)| chain.id == id && self.time_left(chain) > 0.0)
+            .map(|(chain, version)| (slot, chain, version)))
     }
 
     /// `scopes` are those that this request would get by itself.
@@ -63,14 +97,12 @@ impl TokenService {
         form: &Parameters,
         scopes: Vec<String>,
     ) -> Result<Value, Error> {
-        let store = self.gate.authenticator.store()?;
-        let (id, secret) = required(form, "refresh_token")?.split_once('.').unwrap_or_default();
-        let found = store.get::<Chain>(id).await?.filter(|(chain, _)| self.time_left(chain) > 0.0);
-        let (chain, version) = found.ok_or_else(|| {
+        let token = required(form, "refresh_token")?;
+        let (slot, chain, version) = self.chain_of(token).await?.ok_or_else(|| {
             Error::invalid_grant("the refresh token is unknown, expired or revoked")
         })?;
-        if chain.secret_hash != hash(secret) {
-            return Err(self.revoke_for_reuse(id, &chain).await);
+        if chain.token_hash != hash(token) {
+            return Err(self.revoke_for_reuse(slot, &chain).await);
         }
         // RFC 6749 §6: a refresh may narrow the scope, never widen it.
         let always = self.scopes(None)?;
@@ -90,7 +122,7 @@ impl TokenService {
         };
 
         let mut body = self.issue(&self.recheck(call, &chain).await?, &scopes, &chain.params)?;
-        body["refresh_token"] = self.next_link(id, chain, Some(&version)).await?.into();
+        body["refresh_token"] = self.next_link(slot, chain, If::Unchanged(&version)).await?.into();
         Ok(body)
     }
 
@@ -98,7 +130,7 @@ impl TokenService {
     async fn recheck(&self, call: &Call<'_>, chain: &Chain) -> Result<Subject, Error> {
         let authenticator = &self.gate.authenticator;
         let subject = match &chain.source {
-            Source::Token { provider, claims } => {
+            Source::Token { provider, claims, key } => {
                 let position = authenticator
                     .position(provider)
                     .filter(|position| self.sources.contains(position));
@@ -108,7 +140,7 @@ impl TokenService {
                     ))
                 })?;
                 Some(Subject::of_principal(
-                    &*self.gate.readmit(position, claims.clone(), &call.request).await?,
+                    &*self.gate.readmit(position, claims.clone(), key, &call.request).await?,
                 ))
             }
             Source::Password(digest) => {
@@ -131,54 +163,47 @@ impl TokenService {
     /// Gives the chain a new secret. Losing the race for it means that the old one was used twice.
     async fn next_link(
         &self,
-        id: &str,
+        slot: &str,
         chain: Chain,
-        after: Option<&Version>,
+        condition: If<'_>,
     ) -> Result<String, Error> {
-        let secret = jose::random_text();
-        let chain = Chain { secret_hash: hash(&secret), ..chain };
+        let token = format!("{slot}~{}.{}", chain.id, jose::random_text());
+        let chain = Chain { token_hash: hash(&token), ..chain };
         let ttl = jose::span(self.time_left(&chain));
-        if !self
-            .gate
-            .authenticator
-            .store()?
-            .put(id, after.map_or(If::Absent, If::Unchanged), &chain, Some(ttl))
-            .await?
-        {
-            return Err(self.revoke_for_reuse(id, &chain).await);
+        if !self.gate.authenticator.store()?.put(slot, condition, &chain, Some(ttl)).await? {
+            return Err(self.revoke_for_reuse(slot, &chain).await);
         }
-        Ok(format!("{id}.{secret}"))
+        Ok(token)
     }
 
-    async fn revoke_for_reuse(&self, id: &str, chain: &Chain) -> Error {
-        match self.end_chain(id).await {
-            Ok(()) => Error::invalid_grant(format_args!(
+    async fn revoke_for_reuse(&self, slot: &str, chain: &Chain) -> Error {
+        let reused = || {
+            Error::invalid_grant(format_args!(
                 "a refresh token of {} was used twice, so its chain is revoked",
                 chain.sub
-            )),
-            Err(error) => error,
-        }
+            ))
+        };
+        self.end_chain(slot).await.err().unwrap_or_else(reused)
     }
 
     /// RFC 7009. An unknown token is no error.
     pub(super) async fn revoke(&self, call: &Call<'_>) -> Result<Value, Error> {
-        match required(&form(call)?, "token")?.split('.').collect::<Vec<_>>()[..] {
-            [_, _, _] => {
-                return Err(Error::new(
-                    "unsupported_token_type",
-                    "an access token cannot be revoked; it expires",
-                ));
-            }
-            [id, _] if self.gate.authenticator.store()?.get::<Chain>(id).await?.is_some() => {
-                self.end_chain(id).await?
-            }
-            _ => {}
+        let form = form(call)?;
+        let token = required(&form, "token")?;
+        if token.split('.').count() == 3 {
+            return Err(Error::new(
+                "unsupported_token_type",
+                "an access token cannot be revoked; it expires",
+            ));
+        }
+        if let Some((slot, ..)) = self.chain_of(token).await? {
+            self.end_chain(slot).await?;
         }
         Ok(json!({}))
     }
 
-    async fn end_chain(&self, id: &str) -> Result<(), Error> {
-        Ok(self.gate.authenticator.store()?.delete::<Chain>(id).await?)
+    async fn end_chain(&self, slot: &str) -> Result<(), Error> {
+        Ok(self.gate.authenticator.store()?.delete::<Chain>(slot).await?)
     }
 
     fn time_left(&self, chain: &Chain) -> Time {

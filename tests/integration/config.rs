@@ -29,6 +29,7 @@ async fn each_fault_names_its_place_and_fix() {
         (UPSTREAM.into(), "providers: needs at least one"),
         ("- a".into(), "expected a map"),
         ("a: b\n c: d".into(), "at line 2"),
+        (with("cache:\n\tttl: 1s"), "line 4 is indented with a tab"),
         (with("lissten: x"), "lissten: is not a setting; did you mean `listen`?"),
         (with(UPSTREAM), "upstream: is written twice"),
         (with("cache: {ttl: 5}"), "cache.ttl: expected a duration such as"),
@@ -71,6 +72,12 @@ async fn each_fault_names_its_place_and_fix() {
         (
             with("outbound: {a: {listen: '127.0.0.1:1', target: 'https://a.test', provider: p}}"),
             "`p` is not an enabled provider with a `client`",
+        ),
+        (
+            with(
+                "public_url: https://a.test\ntoken_service: {grants: jwt_bearer, audiences: a}\ndefaults: {require: {expr: \"request.path != '/'\"}}",
+            ),
+            "a traded token would escape it",
         ),
         (with("routes: [{path: a}]"), "routes[0].path: expected a path that starts with /"),
         (with("routes: [{path_prefix: /a/*}]"), "no wildcards"),

@@ -81,6 +81,13 @@ async fn calls_share_one_token_which_goes_only_to_the_target() {
     );
     assert_eq!((&seen.body[..], other.count()), (&b"data"[..], 0));
 
+    for call in [
+        get("/").method("TRACE"),
+        get("/").header("origin", "https://evil.test"),
+        get("/").header("sec-fetch-site", "cross-site"),
+    ] {
+        assert_eq!(call.send(rig.listener).await.status, 403);
+    }
     rig.gate.reloads("success", || rig.gate.signal(rustix::process::Signal::HUP)).await;
     assert_eq!(
         (
@@ -126,6 +133,11 @@ async fn a_401_drops_the_token_and_a_redirect_is_not_followed() {
         );
     }
     assert_eq!(other.count(), 0);
+    target.set(Mode::Status(401));
+    for _ in 0..20 {
+        get("/").send(rig.listener).await;
+    }
+    assert!(rig.forms.lock().unwrap().len() < 10);
 }
 
 #[tokio::test]

@@ -58,10 +58,12 @@ async fn racing_requests_on_two_replicas_refresh_once_and_see_the_new_claims() {
 
 #[tokio::test]
 async fn a_refused_refresh_or_another_subject_ends_the_session() {
-    for spoil in [
-        |op: &OpenId| op.flow().grants.clear(),
-        |op: &OpenId| change_claims(op, json!({"sub": "bob"})),
-    ] {
+    let spoilers: [fn(&OpenId); 3] = [
+        |op| op.flow().grants.clear(),
+        |op| op.flow().answer = json!({"error": "interaction_required"}),
+        |op| change_claims(op, json!({"sub": "bob"})),
+    ];
+    for spoil in spoilers {
         let (gate, op, browser) = signed_in("", "", json!({"expires_in": 1})).await;
         spoil(&op);
         until("the session ends", async || status(&gate, &browser).await == 401).await;
@@ -276,4 +278,29 @@ async fn a_single_use_token_passes_once_even_across_a_crash() {
     .await;
     gate.refuses(get("/").bearer(&issuer.good()), 401, "missing_claim").await;
     gate.allows(get("/").bearer(&issuer.token(json!({"jti": "b"})))).await;
+}
+
+#[tokio::test]
+async fn a_rotated_refresh_token_is_saved_once_the_store_is_back() {
+    let (gate, op, browser) =
+        signed_in("", "cache: {max_tokens: 0}", json!({"expires_in": 1})).await;
+    op.flow().answer = json!({});
+    change_claims(&op, json!({"groups": "new"}));
+    op.set(Mode::Slow);
+    let store = rusqlite::Connection::open(gate.folder.path("claimgate.db")).unwrap();
+    let block = async {
+        until("the refresh is sent", async || {
+            op.state().requests.iter().filter(|(path, _)| path == "/token").count() == 2
+        })
+        .await;
+        store.execute_batch("BEGIN IMMEDIATE").unwrap();
+        until("a write fails", async || gate.metric("store_errors_total", &[]).await > 0.0).await;
+        store.execute_batch("ROLLBACK").unwrap();
+    };
+    tokio::join!(
+        block,
+        until("the new claims arrive", async || status(&gate, &browser).await == 200
+            && gate.api.last().header("x-forwarded-groups") == "new")
+    );
+    assert_eq!(op.flow().requests.len(), 2);
 }

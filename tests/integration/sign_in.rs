@@ -349,3 +349,48 @@ async fn with_bearer_tokens_alone_there_is_no_store_and_oauth2_is_the_apps() {
         413
     );
 }
+
+#[tokio::test]
+async fn a_client_alone_does_not_make_a_provider_a_way_in() {
+    let op = OpenId::start().await;
+    let outbound = "outbound: {call: {listen: '127.0.0.1:0', target: 'http://127.0.0.1:1', provider: partner}}";
+    for (setting, rest, status) in [
+        ("", "routes: [{login: true}]".to_owned(), 302),
+        ("", "routes: [{path: /ui, login: true, providers: idp}]".into(), 400),
+        ("", format!("routes: [{{login: true}}]\n{outbound}"), 400),
+        ("login: {enabled: true}", format!("routes: [{{login: true}}]\n{outbound}"), 302),
+    ] {
+        let partner = format!(
+            "  partner: {{issuer: p, discovery_url: '{}/.well-known/openid-configuration', client: {{id: job}}, {setting}}}",
+            op.url
+        );
+        let gate = Gate::start(
+            &op.config("client: {id: web}", &format!("{partner}\npublic_url: {SITE}\n{rest}")),
+        )
+        .await;
+        assert_eq!(
+            gate.send(page("/oauth2/start?provider=partner")).await.status,
+            status,
+            "{rest}"
+        );
+    }
+}
+
+#[tokio::test]
+async fn require_iss_overrides_what_the_provider_promises() {
+    for (promised, setting, status) in [
+        (false, "", 302),
+        (false, "login: {require_iss: true}", 400),
+        (true, "login: {require_iss: false}", 302),
+    ] {
+        let op = OpenId::start().await;
+        op.state().discovery["authorization_response_iss_parameter_supported"] = promised.into();
+        let (gate, mut browser) =
+            (Gate::start(&op.site(setting, "", "")).await, Browser::default());
+        let callback = browser.begin(&gate, &op, "/", json!({})).await;
+        assert_eq!(
+            browser.send(&gate, page(&callback.replace("&iss=", "&x="))).await.status,
+            status
+        );
+    }
+}

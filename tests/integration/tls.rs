@@ -77,7 +77,7 @@ async fn a_bound_token_passes_only_with_its_certificate_even_when_cached() {
     let (ca, issuer) = (Ca::new(), Issuer::start().await);
     let gate = Gate::start_in(
         files(&ca),
-        &issuer.config("", "tls: {cert_file: tls.crt, key_file: tls.key, client_ca_file: ca.pem}"),
+        &issuer.config("", "tls: {cert_file: tls.crt, key_file: tls.key, client_ca_file: ca.pem}\npublic_url: https://app.test\ntoken_service: {grants: jwt_bearer, audiences: a}"),
     )
     .await;
     let (own, other) = (ca.issue("a", &[], DAY), ca.issue("a", &[], DAY));
@@ -91,5 +91,12 @@ async fn a_bound_token_passes_only_with_its_certificate_even_when_cached() {
     gate.refuses(with(Some(&other)).bearer(&bound), 401, "bad_signature").await;
     gate.refuses(with(None).bearer(&bound), 401, "bad_signature").await;
     gate.refuses(with(Some(&own)).bearer(&doubly), 401, "malformed_token").await;
+    let traded = gate
+        .send(form("/oauth2/token", &[]).tls(ca.client(Some(&own))).bearer(&bound))
+        .await
+        .json();
+    gate.allows(with(Some(&own)).bearer(traded["access_token"].as_str().unwrap())).await;
+    gate.refuses(with(None).bearer(traded["access_token"].as_str().unwrap()), 401, "bad_signature")
+        .await;
     gate.refuses(with(Some(&own)), 401, "missing_token").await;
 }

@@ -163,7 +163,19 @@ async fn faulty_requests_get_the_standard_error_codes() {
         issued(&gate, trade(&good, &[("scope", "write read write")])).await["scope"],
         "read write"
     );
-    assert!(issued(&gate, exchange(&[("subject_token_type", JWT), ("audience", "orders")])).await["issued_token_type"].is_string());
+    assert!(
+        issued(
+            &gate,
+            exchange(&[
+                ("subject_token_type", JWT),
+                ("audience", "orders"),
+                ("resource", "orders"),
+                ("resource", "orders")
+            ])
+        )
+        .await["issued_token_type"]
+            .is_string()
+    );
     assert_eq!((gate.send(get("/oauth2/token")).await.status, gate.api.count()), (405, 0));
     gate.logged("wrong_audience").await;
 }
@@ -221,6 +233,12 @@ async fn the_script_adds_changes_and_removes_claims() {
 async fn every_failed_password_gets_the_same_answer_and_guessing_is_throttled() {
     let (gate, _issuer) = start("", "").await;
     assert_eq!(payload(&issued(&gate, password("jdoe", "open sesame")).await)["sub"], "jdoe");
+    assert!(
+        join_all((0..15).map(|_| gate.send(password("jdoe", "open sesame"))))
+            .await
+            .iter()
+            .all(|reply| reply.status == 200)
+    );
     let wrong = gate.send(password("jdoe", "hush")).await;
     for name in ["nobody", "nopass", "JDOE"] {
         let reply = gate.send(password(name, "open sesame")).await;
@@ -351,4 +369,49 @@ async fn an_enrolled_users_token_follows_their_standing() {
         gate.send(get("/").bearer(access(&answer))).await.status == 403
     })
     .await;
+}
+
+#[tokio::test]
+async fn a_chain_ends_when_the_operator_removes_the_key_or_audience_behind_it() {
+    let [partner, next] = [key(Algorithm::ES256), key(Algorithm::ES256)];
+    let config = |files: &str, audience: &str| {
+        let service = "token_service: {grants: [jwt_bearer, refresh_token], audiences: orders, claims: {t: params.t}}";
+        format!(
+            "public_url: {SITE}\n{service}\nproviders: {{p: {{issuer: p, audiences: {audience}, key_files: {files}, single_use: true}}}}"
+        )
+    };
+    let folder = Folder::new()
+        .with("old", partner.public_pem().unwrap())
+        .with("new", next.public_pem().unwrap());
+    let gate = Gate::start_in(folder, &config("old", "a")).await;
+    let source = partner
+        .sign(
+            &json!({}),
+            &json!({"iss": "p", "aud": "a", "sub": "s", "jti": "1", "exp": now() + 60}),
+        )
+        .unwrap();
+    assert_eq!(
+        error(&gate, trade(&source, &[])).await,
+        "invalid_request",
+        "the script fails, and the token is not spent"
+    );
+    let answer = issued(&gate, trade(&source, &[("t", "1")])).await;
+    for (files, audience, status) in
+        [("new", "a", 400), ("old", "b", 400), ("[new, old]", "a", 200)]
+    {
+        gate.reloads("success", || gate.write_config(&config(files, audience))).await;
+        assert_eq!(gate.send(refresh(&answer, "")).await.status, status, "{files} {audience}");
+    }
+}
+
+#[tokio::test]
+async fn a_subjects_oldest_chain_gives_way_to_the_thousand_and_first() {
+    let (gate, issuer) = start("", "").await;
+    let (call, mut answers) = (trade(&issuer.good(), &[]), Vec::new());
+    for _ in 0..1001 {
+        answers.push(issued(&gate, call.clone()).await);
+    }
+    for (number, status) in [(0, 400), (1, 200), (1000, 200)] {
+        assert_eq!(gate.send(refresh(&answers[number], "")).await.status, status);
+    }
 }

@@ -4,30 +4,25 @@ use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use claimgate::config::Algorithm;
-use claimgate::jose::{self, Key, SigningKey, Token, jwks, key_file};
+use claimgate::jose::{self, Key, Token, jwks, key_file};
 use claimgate::{encoding, path};
 use serde_json::{Value, json};
 
-pub struct Sample {
-    pub key_set: String,
-    pub keys: Vec<Arc<Key>>,
-    pub tokens: Vec<String>,
-}
+pub const KEY_SET: &str = include_str!("keys.json");
 
-pub static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
-    let signers = [Algorithm::RS256, Algorithm::ES256, Algorithm::EdDSA].map(|algorithm| {
-        SigningKey::parse(&SigningKey::generate(algorithm).unwrap(), None).unwrap()
-    });
-    let key_set = json!({"keys": signers.each_ref().map(SigningKey::jwk)}).to_string();
-    let keys =
-        jwks::parse(key_set.as_bytes(), 10).unwrap().keys.into_iter().map(Arc::new).collect();
-    let tokens = signers
-        .iter()
-        .map(|signer| {
-            signer.sign(&json!({}), &json!({"iss": "i", "sub": "s", "exp": 4e9})).unwrap()
-        })
-        .collect();
-    Sample { key_set, keys, tokens }
+/// One for each algorithm, signed by PyJWT. They are fixed so that a finding can be replayed.
+pub static TOKENS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| include_str!("tokens.txt").lines().collect());
+
+static KEYS: LazyLock<Vec<Arc<Key>>> = LazyLock::new(|| {
+    let secret = Key::secret("0123456789abcdef".repeat(4).as_bytes()).unwrap();
+    jwks::parse(KEY_SET.as_bytes(), 10)
+        .unwrap()
+        .keys
+        .into_iter()
+        .chain([secret])
+        .map(Arc::new)
+        .collect()
 });
 
 /// Only the very tokens that were signed verify. Gives whether this one did.
@@ -39,8 +34,8 @@ pub fn token(bytes: &[u8]) -> bool {
     let verifies = token
         .algorithm()
         .parse()
-        .is_ok_and(|algorithm| jose::verify(&token, algorithm, &SAMPLE.keys, 1e9).is_ok());
-    assert_eq!(verifies, SAMPLE.tokens.iter().any(|signed| *signed == text), "{text}");
+        .is_ok_and(|algorithm| jose::verify(&token, algorithm, &KEYS, 1e9).is_ok());
+    assert_eq!(verifies, TOKENS.contains(&&*text), "{text}");
     verifies
 }
 

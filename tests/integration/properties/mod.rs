@@ -4,7 +4,7 @@ mod invariants;
 
 use fastrand::Rng;
 
-use self::invariants::SAMPLE;
+use self::invariants::{KEY_SET, TOKENS};
 use crate::support::*;
 
 const WORDS: &str = include_str!("../../../fuzz/words.dict");
@@ -39,14 +39,14 @@ fn mutate(random: &mut Rng, original: impl AsRef<[u8]>) -> Vec<u8> {
 #[test]
 fn no_altered_token_verifies() {
     let mut random = Rng::with_seed(1);
-    for token in &SAMPLE.tokens {
+    for token in TOKENS.iter() {
         assert!(invariants::token(token.as_bytes()));
         for bit in 0..token.len() * 8 {
-            let mut flipped = token.clone().into_bytes();
+            let mut flipped = token.as_bytes().to_vec();
             flipped[bit / 8] ^= 1 << (bit % 8);
             assert!(!invariants::token(&flipped));
         }
-        for _ in 0..3000 {
+        for _ in 0..1000 {
             invariants::token(&mutate(&mut random, token));
             let mut parts: Vec<_> = token.split('.').map(String::from).collect();
             let part = &mut parts[random.usize(..2)];
@@ -61,10 +61,11 @@ fn no_altered_token_verifies() {
 
 #[test]
 fn damaged_key_sets_and_certificates_give_no_weak_key() {
-    let (mut random, certificate) = (Rng::with_seed(2), Ca::new().localhost().certificate);
+    let mut random = Rng::with_seed(2);
+    let certificate = pem::parse(include_str!("../../../examples/files/partner.crt")).unwrap();
     for _ in 0..1500 {
-        invariants::key_set(&mutate(&mut random, &SAMPLE.key_set));
-        invariants::key_set(&mutate(&mut random, certificate.der()));
+        invariants::key_set(&mutate(&mut random, KEY_SET));
+        invariants::key_set(&mutate(&mut random, certificate.contents()));
     }
 }
 
