@@ -49,6 +49,7 @@ soak: ## Run steady load through faults, for SOAK_SECONDS (300)
 
 fuzz: ## Fuzz each parser for FUZZ_SECONDS (60)
 	cargo fuzz --version || cargo install --locked cargo-fuzz
+	cp Cargo.lock fuzz/
 	for target in $$(cargo fuzz list); do \
 		cargo fuzz run --sanitizer none $$target -- -max_total_time=$${FUZZ_SECONDS:-60} -dict=fuzz/words.dict || exit 1; \
 	done

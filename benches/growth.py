@@ -75,7 +75,9 @@ def sizes(rig: Rig) -> Iterator[list[str]]:
     for matcher, pattern in [("path_prefix", "/api/s{}"), ("path_regex", "/api/s{}/[0-9]+")]:
         small, large = (routes(rig, count, matcher, pattern) for count in (10, 1000))
         yield compare(f"Routes by `{matcher}`, 10 → 1,000", small, large)
-    yield compare("Cached tokens, 10,000 → 100,000", cached_tokens(rig, 10_000), cached_tokens(rig, 100_000))
+    yield compare(
+        "Cached EdDSA tokens, 10,000 → 100,000", cached_tokens(rig, 10_000), cached_tokens(rig, 100_000)
+    )
     with ExitStack() as stack:
         small, large = (idle_connections(rig, count, stack) for count in (1000, 10_000))
         yield compare("Idle connections, 1,000 → 10,000", small, large)
@@ -125,6 +127,7 @@ def flood(rig: Rig) -> str:
     misses = gate.metric(MISSES)
     good.run(2)
     evicted, logged = gate.metric(MISSES) - misses, (rig.folder / f"{gate.port}.log").stat().st_size
+    assert evicted == 0
     return (
         f"- A flood of {refused:,.0f} bad tokens in 10 s, with the default log settings and a full cache,\n"
         f"  evicts {evicted:.0f} good tokens and writes {logged >> 10} KiB of log."

@@ -8,9 +8,8 @@ from rig import AUDIENCE, ISSUER, PROXY_CORE, TOOLS, Rig, Server, free_port
 def nginx(rig: Rig) -> Server:
     reuse = "keepalive 64; keepalive_requests 1000000000;"
     pool = f"upstream app {{ server 127.0.0.1:{rig.upstream.port}; {reuse} }}"
-    return rig.nginx(
-        PROXY_CORE, pool, 'proxy_http_version 1.1; proxy_set_header Connection ""; proxy_pass http://app;'
-    )
+    clear = 'proxy_set_header Connection ""; proxy_set_header Authorization "";'
+    return rig.nginx(PROXY_CORE, pool, f"proxy_http_version 1.1; {clear} proxy_pass http://app;")
 
 
 def haproxy(rig: Rig) -> Server:

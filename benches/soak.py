@@ -6,11 +6,13 @@ import os
 import random
 import signal
 import socket
+import statistics
 import threading
 import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import jwt
@@ -26,13 +28,23 @@ from rig import (
     free_port,
     get,
     open_rig,
+    publish,
     spoil,
+    table,
     until,
 )
 
 DURATION = int(os.environ.get("SOAK_SECONDS", "300"))
-CALLERS, MOST_REQUESTS, SLOW_CLIENTS = 8, 5_000_000, 50
-BROKEN = ["bad token forwarded", "wrong identity", "good token refused", "lost request", "slow client kept"]
+CALLERS, MOST_A_SECOND, SLOW_CLIENTS = 8, 50_000, 48
+BROKEN = [
+    "bad token forwarded",
+    "wrong identity",
+    "good token refused",
+    "good token kept waiting",
+    "lost request",
+]
+FAULTY_CLAIMS: list[dict[str, object]] = [{"exp": 1000}, {"aud": "other"}, {"iss": "other"}, {"nbf": 4e9}]
+FAILED_FETCHES = 'key_fetches_total{provider="acme",result="failure"}'
 
 
 class Key:
@@ -50,6 +62,7 @@ class Provider(ThreadingHTTPServer):
     def __init__(self) -> None:
         super().__init__(("127.0.0.1", 0), KeySet)
         self.published, self.mode = [Key(), Key()], "up"
+        self.hanging = threading.Event()
         threading.Thread(target=self.serve_forever, daemon=True).start()
 
 
@@ -59,7 +72,8 @@ class KeySet(BaseHTTPRequestHandler):
     def do_GET(self) -> None:
         mode = self.server.mode
         if mode == "hangs":
-            time.sleep(1)
+            self.server.hanging.set()
+            time.sleep(3)
             return
         self.send_response(500 if mode == "fails" else 200)
         self.end_headers()
@@ -84,6 +98,7 @@ class Soak:
             "issuer": ISSUER,
             "audiences": AUDIENCE,
             "jwks_url": f"http://127.0.0.1:{self.provider.server_port}/",
+            "clock_skew": "0s",
             "key_refresh": {"every": "300ms", "min_interval": "300ms"},
         }
         self.gate = rig.claimgate(
@@ -91,7 +106,8 @@ class Soak:
             providers={"acme": source},
             cache={"max_tokens": 500},
             log={},
-            limits={"provider_timeout": "500ms", "header_timeout": "1s"},
+            workers=4,
+            limits={"provider_timeout": "2s", "header_timeout": "1s", "body_timeout": "1s"},
         )
 
     def count(self, what: str) -> None:
@@ -99,9 +115,15 @@ class Soak:
             self.counts[what] += 1
 
     def start_upstream(self) -> Server:
-        note_bad = "map $uri $bad { ~^/bad 1; }"
-        answer = 'access_log bad.log combined if=$bad; return 200 "$http_x_forwarded_user $uri";'
-        return self.rig.nginx(LOAD_CORE, note_bad, answer, self.port)
+        note_bad = "map $uri $bad { ~^/bad 1; } client_max_body_size 0;"
+        large = self.rig.folder / "large"
+        large.write_bytes(bytes(32 << 20))
+        answer = (
+            'access_log bad.log combined if=$bad; if ($uri != /large) { return 200 "$who $uri"; } root .;'
+        )
+        return self.rig.nginx(
+            LOAD_CORE, note_bad, answer.replace("$who", "$http_x_forwarded_user"), self.port
+        )
 
     def call(self, seed: int) -> None:
         chance, connection = (
@@ -109,13 +131,17 @@ class Soak:
             http.client.HTTPConnection("127.0.0.1", self.gate.port, timeout=30),
         )
         number, good, bad = 0, "", [""]
-        for sent in range(MOST_REQUESTS // CALLERS):
+        for sent in range(MOST_A_SECOND * (DURATION + 120) // CALLERS):
             if self.done.is_set():
                 break
             if sent % 8 == 0:
                 number = chance.randrange(100_000)
                 good = self.held.sign(number)
-                bad = [spoil(good), self.held.sign(number, exp=1000)] * 10 + [self.withdrawn.sign(number)]
+                fault = chance.choice(FAULTY_CLAIMS)
+                unsigned = jwt.encode(claims(number), "", "none")
+                bad = [spoil(good), self.held.sign(number, **fault), unsigned] * 7 + [
+                    self.withdrawn.sign(number)
+                ]
             is_bad, epoch = chance.random() < 0.2, self.upstream_epoch
             path = f"/{'bad' if is_bad else 'good'}/{seed}/{sent}"
             forged = {"X-Forwarded-User": "acme:root"}
@@ -135,21 +161,44 @@ class Soak:
                 self.count("good token refused")
         connection.close()
 
-    def status(self, key: Key) -> int:
-        return get(self.gate.port, "/probe", bearer(key.sign(0)))[0]
+    def status(self, token: str) -> int:
+        return get(self.gate.port, "/probe", bearer(token))[0]
 
     def keys_rotate(self) -> None:
         new, (current, oldest) = Key(), self.provider.published
+        cached = oldest.sign(0)
+        self.expect(self.status(cached) == 200, "good token refused")
         self.provider.published = [new, current]
-        until("the new key is held", lambda: self.status(new) == 200)
-        until("the oldest key is refused", lambda: self.status(oldest) == 401)
+        until("the new key is held", lambda: self.status(cached) > 0 and self.status(new.sign(0)) == 200)
+        self.expect(self.status(cached) == 401, "bad token forwarded")
         self.held, self.withdrawn = new, oldest
+
+    def a_cached_token_expires(self) -> None:
+        expiry = time.time() + 0.5
+        token = self.held.sign(0, exp=expiry)
+        while time.time() < expiry:
+            self.status(token)
+        self.expect(self.status(token) == 401, "bad token forwarded")
+
+    def provider_hangs(self) -> None:
+        """Requests with a held key must finish while that one fetch is still out."""
+        self.provider.hanging.clear()
+        self.provider.mode = "hangs"
+        until("a fetch hangs", self.provider.hanging.is_set)
+        before = self.gate.metric(FAILED_FETCHES)
+        self.expect(all(self.status(self.held.sign(n)) == 200 for n in range(10)), "good token refused")
+        self.expect(self.gate.metric(FAILED_FETCHES) == before, "good token kept waiting")
+        until("the fetch times out", lambda: self.gate.metric(FAILED_FETCHES) > before)
+        self.provider.mode = "up"
+
+    def expect(self, holds: bool, otherwise: str) -> None:
+        if not holds:
+            self.count(otherwise)
 
     def provider_in_trouble(self, mode: str) -> Callable[[], None]:
         def fault() -> None:
-            failures = 'key_fetches_total{provider="acme",result="failure"}'
-            before, self.provider.mode = self.gate.metric(failures), mode
-            until(f"the provider {mode}", lambda: self.gate.metric(failures) >= before + 2)
+            before, self.provider.mode = self.gate.metric(FAILED_FETCHES), mode
+            until(f"the provider {mode}", lambda: self.gate.metric(FAILED_FETCHES) >= before + 2)
             self.config_reloads()
             self.provider.mode = "up"
 
@@ -158,6 +207,11 @@ class Soak:
     def config_reloads(self) -> None:
         successes = 'config_reloads_total{result="success"}'
         before = self.gate.metric(successes)
+        text = self.gate.config.read_text()
+        old, new = (
+            ("every: 300ms", "every: 301ms") if "every: 300ms" in text else ("every: 301ms", "every: 300ms")
+        )
+        self.rig.write(text.replace(old, new)).rename(self.gate.config)
         self.gate.process.send_signal(signal.SIGHUP)
         until("the config reloads", lambda: self.gate.metric(successes) > before)
 
@@ -168,25 +222,27 @@ class Soak:
         self.upstream_epoch += 1
 
     def slow_clients_hold_on(self) -> None:
-        clients = [socket.create_connection(("127.0.0.1", self.gate.port), 10) for _ in range(SLOW_CLIENTS)]
-        for client in clients[::2]:
-            client.sendall(b"GET / HTTP/1.1\r\nHost:")
-        for client in clients:
-            with client:
-                try:
-                    self.count("slow client kept" if client.recv(1) else "slow client cut off")
-                except TimeoutError:
-                    self.count("slow client kept")
+        head = f"HTTP/1.1\r\nHost: a\r\nAuthorization: Bearer {self.held.sign(0)}\r\n"
+        starts = ["", "GET / HTTP/1.1\r\nHost:", f"POST / {head}Content-Length: 9\r\n\r\nhalf"]
+        starts = [*starts * (SLOW_CLIENTS // 3), f"GET /large {head}\r\n"]
+        with ExitStack() as stack:
+            for start in starts:
+                stack.enter_context(socket.create_connection(("127.0.0.1", self.gate.port))).sendall(
+                    start.encode()
+                )
+            until("they are connected", lambda: self.gate.metric("open_connections") > CALLERS + 1)
+            until("they are cut off", lambda: self.gate.metric("open_connections") <= CALLERS)
 
     def run(self) -> bool:
-        faults = [self.keys_rotate, self.upstream_restarts, self.slow_clients_hold_on, self.config_reloads]
-        faults += map(self.provider_in_trouble, ["hangs", "fails", "returns rubbish"])
-        until("the proxy is ready", lambda: self.status(self.held) == 200)
+        faults = [self.keys_rotate, self.a_cached_token_expires, self.upstream_restarts, self.config_reloads]
+        faults += [*map(self.provider_in_trouble, ["fails", "returns rubbish"]), self.slow_clients_hold_on]
+        faults += [self.provider_hangs]
+        until("the proxy is ready", lambda: self.status(self.held.sign(0)) == 200)
         at_rest, memory, deadline = self.gate.descriptors(), list[float](), time.monotonic() + DURATION
         with ThreadPoolExecutor(CALLERS) as pool:
             callers = [pool.submit(self.call, seed) for seed in range(CALLERS)]
             try:
-                while len(memory) < 4 or time.monotonic() < deadline:
+                while len(memory) < 6 or time.monotonic() < deadline:
                     for fault in faults:
                         fault()
                     memory.append(self.gate.mebibytes())
@@ -197,14 +253,18 @@ class Soak:
         until("descriptors return to their number at rest", lambda: self.gate.descriptors() <= at_rest)
 
         self.counts["bad token forwarded"] += len((self.rig.folder / "bad.log").read_text().splitlines())
-        early, late = max(memory[: len(memory) // 2]), max(memory[len(memory) // 2 :])
-        print(f"{len(memory)} rounds of every fault")
-        for what in [*sorted(set(self.counts) - set(BROKEN)), *BROKEN]:
-            print(f"{self.counts[what]:10,} {what}")
-        print(f"memory: at most {early:.1f} MiB in the first half, {late:.1f} MiB in the second")
-        print(f"descriptors: {at_rest} before, {self.gate.descriptors()} after")
+        third = len(memory) // 3
+        early, late = statistics.median(memory[third : 2 * third]), statistics.median(memory[2 * third :])
+        counted = [*sorted(set(self.counts) - set(BROKEN)), *BROKEN]
+        rows = [
+            ["rounds of every fault", str(len(memory))],
+            *([what, f"{self.counts[what]:,}"] for what in counted),
+        ]
+        rows += [["memory in MiB, middle and last third", f"{early:.1f}, {late:.1f}"]]
+        rows += [["descriptors, before and after", f"{at_rest}, {self.gate.descriptors()}"]]
+        publish("soak", table(["Counted", "Result"], rows))
         exercised = self.counts["good token served"] > 0 and self.counts["bad token refused"] > 0
-        return exercised and late <= early * 1.25 and not any(self.counts[what] for what in BROKEN)
+        return exercised and late <= early * 1.15 and not any(self.counts[what] for what in BROKEN)
 
 
 if __name__ == "__main__":

@@ -8,5 +8,9 @@ providers:
     issuer: https://id.example.com/realms/acme
     audiences: [orders-api]
 
+# The signing key is generated into the store, so this must be writable.
+store:
+  path: claimgate.db
+
 headers:
   X-Assertion: {field: assertion}

@@ -6,6 +6,7 @@ providers:
   partner:
     issuer: partnerApi
     audiences: [/authToken]
+    # To try it, list a public key from `claimgate keygen`, and make tokens with `claimgate sign`.
     # To rotate, list the next certificate beside the current one.
     key_files: [files/partner.crt]
     # To accept only certificates from your CA:

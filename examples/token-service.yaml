@@ -1,4 +1,5 @@
 # A partner trades a JWT that it signed for a token for this API.
+# The signing key and refresh tokens go into claimgate.db, beside this file.
 upstream: http://127.0.0.1:3000
 public_url: https://api.example.com
 

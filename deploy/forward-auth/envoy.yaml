@@ -26,6 +26,10 @@ static_resources:
                             safe_regex: {regex: "/oauth2/(userinfo|apply|backchannel_logout|token|revoke|jwks)"}
                           route: {cluster: claimgate}
                           typed_per_filter_config: *unchecked
+                        - match:
+                            safe_regex: {regex: "/[.]well-known/(oauth-authorization-server|openid-configuration)"}
+                          route: {cluster: claimgate}
+                          typed_per_filter_config: *unchecked
                         - match: {prefix: /}
                           route: {cluster: app}
                 http_filters:

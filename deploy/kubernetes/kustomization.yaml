@@ -5,4 +5,5 @@ resources:
   - deployment.yaml
   - service.yaml
   - networkpolicy.yaml
-  - podmonitor.yaml
+  # With the Prometheus Operator:
+  # - podmonitor.yaml

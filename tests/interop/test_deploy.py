@@ -15,9 +15,7 @@ def load(path):
 
 
 def test_the_manifests_are_valid_and_the_patch_adds_the_same_sidecar(lab):
-    built_in = [
-        name for name in load(KUBERNETES / "kustomization.yaml")["resources"] if name != "podmonitor.yaml"
-    ]
+    built_in = load(KUBERNETES / "kustomization.yaml")["resources"]
     output = run(TOOLS / "kubernetes-validate", "--strict", *built_in, cwd=KUBERNETES)
     assert output.count("passed for resource") == len(built_in) == 4
 
