@@ -28,8 +28,8 @@ PROXY_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
 ISSUER = "https://id.example.com/realms/acme"
 AUDIENCE = "orders-api"
 CONNECTIONS = 32
-ROUNDS = int(os.environ.get("ROUNDS", "5"))
-SECONDS = int(os.environ.get("SECONDS_PER_ROUND", "4"))
+ROUNDS = int(os.environ.get("ROUNDS", "15"))
+SECONDS = int(os.environ.get("SECONDS_PER_ROUND", "1"))
 
 
 @dataclass(frozen=True)

@@ -86,12 +86,13 @@ impl Handler for Service {
             .tracer
             .as_ref()
             .map(|tracer| tracer.start(&head.method, head.uri.path(), &mut head.headers));
-        async move {
+        // Boxed, because its 3 KiB would otherwise be copied through each layer, and kept by every idle connection.
+        Box::pin(async move {
             let mut exchange = Exchange::new(&proxy, &peer.0, &peer.1, &head, span);
             let response = proxy.answer(&mut exchange, head, body).await;
             exchange.finish(response.status());
             response
-        }
+        })
     }
 }
 

@@ -22,6 +22,7 @@ mod routes;
 mod sessions;
 mod sign_in;
 mod signing;
+mod stored;
 mod support;
 mod telemetry;
 mod tls;
