@@ -118,10 +118,7 @@ impl Explain {
 }
 
 fn issuer_of(token: &str) -> String {
-    Token::parse(token)
-        .ok()
-        .and_then(|token| token.claims.text("iss").map(str::to_owned))
-        .unwrap_or_default()
+    Token::parse(token).and_then(|token| token.issuer()).unwrap_or_default()
 }
 
 fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {

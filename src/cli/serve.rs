@@ -85,7 +85,7 @@ impl Serve {
                 listen(SignalKind::terminate())?,
                 listen(SignalKind::interrupt())?,
             );
-            tracing::info!(workers, "starting");
+            tracing::info!(workers = runtime.metrics().num_workers(), "starting");
             let app = App::start(prepared, &logger).await?;
             loop {
                 tokio::select! {

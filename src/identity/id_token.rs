@@ -75,7 +75,7 @@ impl Authenticator {
     ) -> Result<(), Refusal> {
         let claims = match &tokens.id_token {
             Some(id_token) => self.id_token(position, id_token).await?.claims,
-            None => Token::parse(&session.id_token)?.claims,
+            None => Token::parse(&session.id_token)?.claims()?,
         };
         if let Some(claim) =
             ["iss", "sub"].into_iter().find(|claim| claims.get(claim) != session.claims.get(claim))
@@ -152,7 +152,7 @@ impl Authenticator {
 
     /// OpenID Connect Back-Channel Logout §2.6. Gives the position of the provider that sent it.
     pub async fn back_channel_logout(&self, token: &str) -> Result<usize, Refusal> {
-        let unverified = Token::parse(token)?.claims;
+        let unverified = Token::parse(token)?.claims()?;
         let is_addressee = |position: &usize| {
             let provider = &self.providers[*position];
             let is_ours = |id: &str| {

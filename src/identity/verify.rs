@@ -32,7 +32,8 @@ impl Authenticator {
         }
         let token = Token::parse(str::from_utf8(text).unwrap_or("?"))?;
         trace.pass("format", || ("a signed JWT", &token.header));
-        let position = self.pick_provider(&token, accepted, trace).await?;
+        let issuer = token.issuer()?;
+        let position = self.pick_provider(&issuer, accepted, trace).await?;
         let provider = &self.providers[position];
         let checks = async {
             if let Some(place) =
@@ -59,30 +60,21 @@ impl Authenticator {
             }
             let key = check_signature(provider, &token, trace)
                 .await
-                .map_err(|refusal| explain_foreign_signature(refusal, &token))?;
-            check_tenant(&provider.config, &token.claims, &key)?;
-            Ok((key, token.claims.check_times(jose::now(), provider.config.clock_skew, trace)?))
+                .map_err(|refusal| explain_foreign_signature(refusal, &token, &issuer))?;
+            let claims = token.claims()?;
+            check_tenant(&provider.config, &claims, &key)?;
+            let until = claims.check_times(jose::now(), provider.config.clock_skew, trace)?;
+            Ok(Verified { provider: position, claims, key, until })
         };
-        let (key, until) =
-            checks.await.map_err(|refusal: Refusal| refusal.at_provider(&provider.config.name))?;
-        Ok(Verified { provider: position, claims: token.claims, key, until })
+        checks.await.map_err(|refusal: Refusal| refusal.at_provider(&provider.config.name))
     }
 
     async fn pick_provider(
         &self,
-        token: &Token<'_>,
+        issuer: &str,
         accepted: Accepted<'_>,
         trace: &mut Trace,
     ) -> Result<usize, Refusal> {
-        let issuer = match token.claims.get("iss") {
-            Some(serde_json::Value::String(issuer)) => issuer,
-            Some(other) => {
-                return Err(Refusal::new(Reason::MalformedToken, "issuer", "text in `iss`", other));
-            }
-            None => {
-                return Err(Refusal::new(Reason::MissingClaim, "issuer", "an `iss` claim", "none"));
-            }
-        };
         let is_accepted = |position: &usize| accepted.providers.binary_search(position).is_ok();
         let issuing = || {
             let multi_tenant = self
@@ -222,8 +214,8 @@ pub fn unavailable(held: &Held) -> Refusal {
 }
 
 /// Some providers sign tokens for their own APIs in a way that nobody else can verify.
-fn explain_foreign_signature(refusal: Refusal, token: &Token<'_>) -> Refusal {
-    let okta_org = token.claims.text("iss").is_some_and(|issuer| issuer.ends_with(".okta.com"));
+fn explain_foreign_signature(refusal: Refusal, token: &Token<'_>, issuer: &str) -> Refusal {
+    let okta_org = issuer.ends_with(".okta.com");
     refusal
         .hint_if(token.header.get("nonce").is_some(), "`nonce` in the header marks an Entra token for Microsoft Graph, which only Graph can verify; ask for a scope of your own API")
         .hint_if(okta_org, "only Okta can verify access tokens from its org server; use a custom authorization server")

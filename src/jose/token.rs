@@ -10,7 +10,7 @@ use crate::reason::{Reason, Refusal, clip};
 #[derive(Debug)]
 pub struct Token<'a> {
     pub header: Claims,
-    pub claims: Claims,
+    payload: Vec<u8>,
     pub(super) signed: &'a str,
     pub(super) signature: Vec<u8>,
 }
@@ -24,8 +24,8 @@ impl<'a> Token<'a> {
             return Err(not_a_jws(text));
         };
         let token = Self {
-            header: object("header", header)?,
-            claims: object("payload", payload)?,
+            header: object("header", &decode("header", header)?)?,
+            payload: decode("payload", payload)?,
             signed: &text[..header.len() + 1 + payload.len()],
             signature: decode("signature", signature)?,
         };
@@ -47,6 +47,27 @@ impl<'a> Token<'a> {
         Ok(token)
     }
 
+    /// Reads `iss` and skips the rest, which is not worth building before the signature holds.
+    pub fn issuer(&self) -> Result<String, Refusal> {
+        #[derive(serde::Deserialize)]
+        struct Peek {
+            iss: String,
+        }
+        if let Ok(Peek { iss }) = serde_json::from_slice(&self.payload)
+            && self.payload.trim_ascii_start().starts_with(b"{")
+        {
+            return Ok(iss);
+        }
+        Err(match self.claims()?.get("iss") {
+            Some(other) => Refusal::new(Reason::MalformedToken, "issuer", "text in `iss`", other),
+            None => Refusal::new(Reason::MissingClaim, "issuer", "an `iss` claim", "none"),
+        })
+    }
+
+    pub fn claims(&self) -> Result<Claims, Refusal> {
+        object("payload", &self.payload)
+    }
+
     pub fn algorithm(&self) -> &str {
         self.header.text("alg").unwrap_or_default()
     }
@@ -61,8 +82,9 @@ impl<'a> Token<'a> {
 
     /// The header and payload for a log line. Anything else may be a secret, and gives nothing.
     pub fn without_signature(text: &str) -> Option<(String, String)> {
-        let mut parts =
-            text.split('.').map(|part| object("part", part).ok().map(|json| clip(json, 16 << 10)));
+        let mut parts = text.split('.').map(|part| {
+            object("part", &decode("part", part).ok()?).ok().map(|json| clip(json, 16 << 10))
+        });
         Some((parts.next()??, parts.next()??))
     }
 }
@@ -88,7 +110,7 @@ fn decode(part: &str, text: &str) -> Result<Vec<u8>, Refusal> {
         .map_err(|_| malformed(format_args!("unpadded base64url in the {part}"), "something else"))
 }
 
-fn object(part: &str, text: &str) -> Result<Claims, Refusal> {
-    Claims::parse(&decode(part, text)?)
+fn object(part: &str, json: &[u8]) -> Result<Claims, Refusal> {
+    Claims::parse(json)
         .map_err(|error| malformed(format_args!("a JSON object in the {part}"), error))
 }

@@ -58,3 +58,13 @@ async fn what_outlasts_the_grace_is_cut_off() {
     assert_eq!(gate.exit_code().await, Some(0));
     assert_eq!(gate.logged("stopped").await["connections_cut_off"], 1);
 }
+
+#[tokio::test]
+async fn workers_follow_the_available_cpus_unless_set() {
+    let available = std::thread::available_parallelism().unwrap().get();
+    for (setting, workers) in [("", available), ("workers: 1", 1), ("workers: 3", 3)] {
+        let (gate, issuer) = simple("", setting).await;
+        gate.allows(get("/").bearer(&issuer.good())).await;
+        assert_eq!(gate.logged("starting").await["workers"], workers);
+    }
+}

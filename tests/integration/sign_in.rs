@@ -295,7 +295,7 @@ async fn the_client_authenticates_by_post_or_by_key_with_endpoints_set_by_hand()
         .unwrap();
         assert_eq!(["x5t", "x5t#S256"].map(|name| token.header.text(name)), thumbprints);
         assert_eq!(
-            ["iss", "sub", "aud"].map(|name| token.claims.text(name).unwrap()),
+            ["iss", "sub", "aud"].map(|name| token.claims().unwrap().0[name].clone()),
             ["web", "web", &format!("{}{audience}", op.url)]
         );
     }

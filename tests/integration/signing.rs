@@ -44,7 +44,7 @@ async fn the_upstream_gets_a_cached_assertion_that_verifies_against_our_key_set(
         ""
     );
 
-    let claims: Value = Token::parse(&first).unwrap().claims.0.into();
+    let claims: Value = Token::parse(&first).unwrap().claims().unwrap().0.into();
     assert!((now() + 60..=now() + 120).contains(&claims["exp"].as_i64().unwrap()));
     let expected = json!({"iss": SITE, "aud": "upstream", "sub": "idp:ann", "principal": "idp:ann", "provider": "idp", "groups": ["g"], "scope": "a b"});
     assert_eq!(merge(claims, json!({"iat": null, "exp": null})), expected);

@@ -78,7 +78,7 @@ fn access(answer: &Value) -> &str {
 }
 
 fn payload(answer: &Value) -> Value {
-    Token::parse(access(answer)).unwrap().claims.0.into()
+    Token::parse(access(answer)).unwrap().claims().unwrap().0.into()
 }
 
 #[tokio::test]

@@ -96,6 +96,7 @@ async fn forged_and_malformed_tokens_are_refused() {
             issuer.key().sign(&json!({}), &format!(r#"{{"a":{}"#, "[".repeat(9000))).unwrap(),
             "malformed_token",
         ),
+        (issuer.key().sign(&json!({}), &json!([issuer.url])).unwrap(), "malformed_token"),
         (format!("{good}="), "malformed_token"),
         (format!("{good}.x"), "malformed_token"),
         (format!("{good} {good}"), "malformed_token"),

@@ -30,7 +30,11 @@ pub fn token(bytes: &[u8]) -> bool {
     let text = String::from_utf8_lossy(bytes);
     Token::without_signature(&text);
     let Ok(token) = Token::parse(&text) else { return false };
-    let _ = token.claims.check_times(1e9, Duration::from_secs(30), &mut Default::default());
+    if let Ok(claims) = token.claims() {
+        let _ = claims.check_times(1e9, Duration::from_secs(30), &mut Default::default());
+        // The quick look that picks the provider must see the issuer that the claims have.
+        assert_eq!(token.issuer().ok().as_deref(), claims.text("iss"), "{text}");
+    }
     let verifies = token
         .algorithm()
         .parse()
