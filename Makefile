@@ -11,7 +11,7 @@ help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
 
 demo: ## Show the proxy at work; on a terminal it stays up
-	cargo run --locked --quiet -- demo $(DEMO_FLAGS)
+	cargo run --locked -- demo $(DEMO_FLAGS)
 
 test: ## Run the unit and integration tests
 	cargo test --locked

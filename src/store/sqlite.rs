@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
 
-use rusqlite::{Connection, OptionalExtension, TransactionBehavior, params};
+use rusqlite::{Connection, ErrorCode, OptionalExtension, TransactionBehavior, params};
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
@@ -70,7 +70,16 @@ fn open(
         connection.pragma_query_value(None, "user_version", |row| row.get::<_, u32>(0))
     };
     check_format(format(&connection)?)?;
-    connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")?;
+    // A change of journal mode does not wait for a lock, so of two first starts one must try again.
+    let mut tries = 0..50;
+    while let Err(error) =
+        connection.execute_batch("PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL")
+    {
+        if error.sqlite_error_code() != Some(ErrorCode::DatabaseBusy) || tries.next().is_none() {
+            return Err(error.into());
+        }
+        std::thread::sleep(Duration::from_millis(20));
+    }
 
     // The lock also keeps two first starts from making two keys.
     let setup = connection.transaction_with_behavior(TransactionBehavior::Immediate)?;

@@ -121,6 +121,18 @@ async fn sqlite_sweeps_expired_records_and_does_not_replace_a_lost_key() {
     );
 }
 
+#[tokio::test]
+async fn first_starts_that_race_all_open_the_same_sqlite_store() {
+    for _ in 0..30 {
+        let folder = tempfile::tempdir().unwrap();
+        let settings = StoreSettings {
+            path: Some(folder.path().join("store.db")),
+            ..StoreSettings::default()
+        };
+        join_all((0..4).map(async |_| store(&settings).create().await.unwrap())).await;
+    }
+}
+
 struct Server(Child);
 
 impl Drop for Server {

@@ -319,3 +319,41 @@ async fn the_pods_token_is_read_anew_and_goes_to_no_other_origin() {
             .all(|(_, headers)| !headers.contains_key("authorization"))
     );
 }
+
+#[tokio::test]
+async fn presets_carry_their_providers_sign_in_quirks() {
+    let op = OpenId::start().await;
+    let start = async |settings: &str| {
+        Gate::start(&op.site(&format!("jwks_url: '${{issuer}}/jwks', {settings}"), "", "")).await
+    };
+    for (settings, part) in [
+        (
+            format!("preset: entra, root_url: '{}', tenant: {TENANT}", op.url),
+            format!("/{TENANT}/oauth2/v2.0/authorize?"),
+        ),
+        ("preset: auth0".into(), "scope=openid+profile+email+offline_access&".into()),
+        ("preset: google, require: {claims: {hd: x}}".into(), "&access_type=offline".into()),
+    ] {
+        let reply = start(&settings).await.send(page("/oauth2/start")).await;
+        assert!(
+            reply.header("location").starts_with(&op.url)
+                && reply.header("location").contains(&part),
+            "{reply:?}"
+        );
+    }
+
+    let okta = start("preset: okta").await;
+    op.flow().userinfo = json!({"sub": "ann", "groups": ["g"]});
+    let seen = okta.allows(Browser::signed_in(&okta, &op, json!({})).await.with(get("/"))).await;
+    assert_eq!([seen.user(), seen.header("x-forwarded-groups")], ["idp:ann", "g"]);
+
+    let cognito = start("preset: cognito").await;
+    let mut browser = Browser::signed_in(&cognito, &op, json!({"token_use": "id"})).await;
+    cognito.allows(browser.with(get("/"))).await;
+    let leaving =
+        pairs(browser.send(&cognito, form("/oauth2/sign_out", &[])).await.header("location"));
+    assert_eq!(
+        [&leaving["client_id"], &leaving["logout_uri"]],
+        ["web", "https://app.test/oauth2/signed_out"]
+    );
+}
