@@ -163,6 +163,9 @@ impl Proxy {
             return for_a_person;
         }
         if let Some(refusal) = decision.enforced() {
+            // A refusal has no upstream to wait for, so a flood of them would hold the thread. Giving
+            // way lets other requests go first, and sends the refusals together, with fewer wake-ups.
+            tokio::task::yield_now().await;
             return exchange.refuse(refusal, decision.route, &head.headers);
         }
         let Some(upstream) = &self.routes[decision.route.position].upstream else {
