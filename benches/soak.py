@@ -12,7 +12,7 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
 import jwt
@@ -78,7 +78,9 @@ class KeySet(BaseHTTPRequestHandler):
         self.send_response(500 if mode == "fails" else 200)
         self.end_headers()
         keys = json.dumps({"keys": [key.jwk() for key in self.server.published]}).encode()
-        self.wfile.write(os.urandom(2000) if mode == "returns rubbish" else keys)
+        # A reload may end a fetch halfway.
+        with suppress(ConnectionError):
+            self.wfile.write(os.urandom(2000) if mode == "returns rubbish" else keys)
 
     def log_message(self, format: str, *args: object) -> None:
         pass
