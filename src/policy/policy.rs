@@ -18,6 +18,7 @@ use crate::provider::{self, ProviderSet, SetName};
 pub struct Policy {
     pub router: Router,
     pub provider_rules: ById<ProviderId, Requirement>,
+    provider_ids: HashMap<Arc<str>, ProviderId>,
     pub cors: Cors,
 }
 
@@ -27,7 +28,14 @@ impl Policy {
         let rules = config.providers.iter().map(|provider| provider_rules(provider, report));
         let provider_rules = rules.collect();
         mount_lint::run(router.routes(), &provider_rules, config, report);
-        Self { router, provider_rules, cors: config.settings.cors.clone() }
+        let provider_ids =
+            config.provider_ids().map(|id| (config.provider(id).name.clone(), id)).collect();
+        Self { router, provider_rules, provider_ids, cors: config.settings.cors.clone() }
+    }
+
+    /// The `require` of the provider with this name.
+    pub fn rules_of(&self, provider: &str) -> Option<&Requirement> {
+        Some(&self.provider_rules[*self.provider_ids.get(provider)?])
     }
 
     /// The request's `Origin`, if `cors.origins` lists it.

@@ -7,10 +7,10 @@ use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri};
 
-use super::convention;
 use super::proxy::{Destination, Proxy};
 use super::refusal::{self, Reply};
 use super::strip::{X_FORWARDED_FOR, X_REQUEST_ID};
+use super::{challenge, convention};
 use crate::config::{AccessLog, Settings};
 use crate::credential::{ClientCertificate, places};
 use crate::gate::{self, Decision, Mode};
@@ -179,7 +179,8 @@ impl<'a> Exchange<'a> {
         route: &Route,
         request_headers: &HeaderMap,
     ) -> Response<Body> {
-        let mut response = refusal::response(refusal, route, self.reply());
+        let mut response = refusal::problem(refusal.reason.status(), self.reply());
+        challenge::add(response.headers_mut(), refusal, route, &self.proxy.policy);
         refusal::allow_origin(&self.proxy.policy, request_headers, response.headers_mut());
         response
     }

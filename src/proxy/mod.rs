@@ -1,5 +1,6 @@
 //! The public listener: ask the gate, rewrite the request, then forward or refuse it.
 
+mod challenge;
 mod convention;
 mod cut_offs;
 mod endpoints;

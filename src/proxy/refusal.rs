@@ -3,14 +3,12 @@
 use bytes::Bytes;
 use http::header::{
     ACCESS_CONTROL_ALLOW_CREDENTIALS, ACCESS_CONTROL_ALLOW_ORIGIN, ACCESS_CONTROL_EXPOSE_HEADERS,
-    CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, VARY, WWW_AUTHENTICATE,
+    CACHE_CONTROL, CONTENT_TYPE, RETRY_AFTER, VARY,
 };
 use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::strip::X_REQUEST_ID;
-use crate::config::TokenPlace;
-use crate::policy::{Policy, Route};
-use crate::reason::{Reason, Refusal};
+use crate::policy::Policy;
 use crate::transport::Body;
 
 /// What an answer takes from its request.
@@ -18,33 +16,6 @@ use crate::transport::Body;
 pub struct Reply<'a> {
     pub request_id: &'a HeaderValue,
     pub is_grpc: bool,
-}
-
-pub fn response(refusal: &Refusal, route: &Route, reply: Reply<'_>) -> Response<Body> {
-    let status = refusal.reason.status();
-    let mut response = problem(status, reply);
-    // RFC 6750 §3.
-    let challenge = match status {
-        _ if refusal.reason == Reason::MissingToken => r#"Bearer realm="claimgate""#,
-        StatusCode::BAD_REQUEST => r#"Bearer realm="claimgate", error="invalid_request""#,
-        StatusCode::UNAUTHORIZED => r#"Bearer realm="claimgate", error="invalid_token""#,
-        StatusCode::FORBIDDEN => r#"Bearer realm="claimgate", error="insufficient_scope""#,
-        _ => return response,
-    };
-    let scopes = &route.require.scopes;
-    let mut value = HeaderValue::from_static(challenge);
-    if refusal.reason == Reason::InsufficientScope && !scopes.is_empty() {
-        value = format!(r#"{challenge}, scope="{}""#, scopes.join(" ")).try_into().unwrap_or(value);
-    }
-    response.headers_mut().insert(WWW_AUTHENTICATE, value);
-    // git and other clients send a password only once they are asked for one.
-    if status == StatusCode::UNAUTHORIZED
-        && route.providers.places.contains(&TokenPlace::BasicPassword)
-    {
-        let basic = HeaderValue::from_static(r#"Basic realm="claimgate""#);
-        response.headers_mut().append(WWW_AUTHENTICATE, basic);
-    }
-    response
 }
 
 /// RFC 9457, or for gRPC a response of headers alone.

@@ -501,3 +501,25 @@ async fn an_ordinary_id_passes_where_every_reading_of_it_does() {
         gate.refuses(get(path).bearer(&token), 400, "ambiguous_path").await;
     }
 }
+
+#[apply(timed_test)]
+async fn only_a_missing_scope_is_called_insufficient_scope() {
+    let routes = "routes:
+  - {path: /scoped, require: {scopes: write}}
+  - {path: /staff, require: {scopes: read, groups: staff}}
+  - {path: /closed, auth: deny}";
+    let (gate, issuer) = simple("require: {scopes: read}", routes).await;
+    let asks_for = |scopes| {
+        format!(r#"Bearer realm="claimgate", error="insufficient_scope", scope="{scopes}""#)
+    };
+    for (path, scope, challenge) in [
+        ("/", "", asks_for("read")),
+        ("/scoped", "read", asks_for("write read")),
+        ("/scoped", "write", asks_for("write read")),
+        ("/staff", "read", String::new()),
+        ("/closed", "read", String::new()),
+    ] {
+        let reply = gate.send(get(path).bearer(&issuer.token(json!({"scope": scope})))).await;
+        assert_eq!((reply.status, reply.header("www-authenticate")), (403, &*challenge), "{path}");
+    }
+}
