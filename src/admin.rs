@@ -9,7 +9,7 @@ use http::header::CONTENT_TYPE;
 use http::{HeaderValue, Method, Request, Response, StatusCode};
 
 use crate::clock::{self, Time};
-use crate::config::Limits;
+use crate::config::{KeySource, Limits};
 use crate::provider::Providers;
 use crate::signing::Signer;
 use crate::telemetry::Metrics;
@@ -52,7 +52,8 @@ impl Readiness {
         let providers = providers.all();
         // Our own keys, a CA and a provider for outbound calls are always there, and so say nothing.
         let mut issuers = providers.iter().filter(|it| it.config.issues_to_callers()).peekable();
-        let can_verify = issuers.peek().is_none() || issuers.any(|it| it.keyring.is_of_use());
+        let can_verify = issuers.peek().is_none()
+            || issuers.any(|it| it.keyring.is_of_use() || it.config.introspects());
         let now = can_verify && providers.iter().all(|provider| provider.keyring.was_tried());
         (self.reached.fetch_or(now, Relaxed) || now) && !self.stopping.load(Relaxed)
     }
@@ -124,7 +125,7 @@ impl Admin {
             let keys = provider.keyring.keys();
             // A load balancer's keys are fetched as tokens name them, so having none yet is no fault.
             let awaits_a_token = keys.is_empty() && provider.keyring.is_of_use();
-            if !provider.config.issuers.patterns.is_empty() && !awaits_a_token {
+            if provider.config.keys != KeySource::None && !awaits_a_token {
                 let usable = keys.iter().filter(|key| key.is_valid_at(clock::now()));
                 metrics.provider_keys.with_label_values(&name).set(usable.count() as f64);
             }

@@ -18,6 +18,7 @@ mod digest;
 mod directory;
 mod endpoint;
 mod expr;
+mod flight;
 mod gate;
 mod id;
 mod identity;

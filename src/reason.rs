@@ -62,6 +62,8 @@ reasons! {
         "use a provider that the route lists in `providers`",
     Replayed "replayed" UNAUTHORIZED
         "sign a new token, with a new `jti`, for each request",
+    InactiveToken "inactive_token" UNAUTHORIZED
+        "get a new token: the provider has revoked this one, or does not know it",
     UnknownUser "unknown_user" FORBIDDEN
         "add the principal to a user's `identities` in the users file",
     UserDisabled "user_disabled" FORBIDDEN
@@ -77,6 +79,8 @@ reasons! {
          check the host and path, which `explain` takes as --host and --path",
     KeysUnavailable "keys_unavailable" SERVICE_UNAVAILABLE
         "run `claimgate check --online` to see why the keys cannot be fetched",
+    ProviderUnavailable "provider_unavailable" SERVICE_UNAVAILABLE
+        "run `claimgate check --online` to see why the provider cannot be asked",
     StoreUnavailable "store_unavailable" SERVICE_UNAVAILABLE
         "check the store that `store` names",
 }

@@ -3,14 +3,16 @@
 use clap::Args;
 
 use super::common::{ConfigFile, Outcome, prepare, print_warnings, printable, runtime};
-use crate::provider::Providers;
+use crate::digest;
+use crate::provider::{Provider, Providers};
+use crate::reason::Reason;
 
 /// The arguments of `claimgate check`.
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
     file: ConfigFile,
-    /// Also fetch each provider's keys
+    /// Also fetch each provider's keys, and try its introspection endpoint
     #[arg(long)]
     online: bool,
     /// Fail on warnings too
@@ -30,7 +32,7 @@ impl Check {
             ));
         }
         let system = &prepared.system;
-        if self.online && !runtime(1)?.block_on(fetch_keys(&system.providers)) {
+        if self.online && !runtime(1)?.block_on(try_providers(&system.providers)) {
             return Ok(false);
         }
         say!(
@@ -43,7 +45,7 @@ impl Check {
     }
 }
 
-async fn fetch_keys(providers: &Providers) -> bool {
+async fn try_providers(providers: &Providers) -> bool {
     for provider in providers.all() {
         provider.keyring.start();
     }
@@ -62,6 +64,23 @@ async fn fetch_keys(providers: &Providers) -> bool {
             say!("  skipped: {}", printable(&why));
         }
         all_fine &= errors.is_empty();
+        all_fine &= try_introspection(provider).await;
     }
     all_fine
+}
+
+/// Asks about a made-up token, which must be called inactive.
+async fn try_introspection(provider: &Provider) -> bool {
+    let Some(introspector) = &provider.introspector else { return true };
+    let name = &provider.config.name;
+    let error = match introspector.ask(&digest::random_text()).await {
+        Err(refusal) if refusal.reason == Reason::InactiveToken => {
+            say!("providers.{name}: introspection answers");
+            return true;
+        }
+        Err(refusal) => printable(&refusal.found),
+        Ok(_) => "it calls a made-up token active".into(),
+    };
+    eprintln!("error: providers.{name}.introspection: {error}");
+    false
 }

@@ -88,6 +88,7 @@ impl Explain {
         let issuer = issuer_of(token);
         let mut accepted = set.ids.iter().map(|&id| &system.providers[id]);
         let provider = accepted.find(|provider| provider.issues(&issuer));
+        let provider = provider.or(set.introspects.map(|id| &system.providers[id]));
         let place = provider
             .map_or(&set.places, |provider| &provider.config.token_from)
             .first()

@@ -1,55 +1,21 @@
-//! A bearer token that a provider issued.
+//! A JWT that a provider signed.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
-use http::HeaderMap;
-
-use super::places::{self, Positions};
 use super::proof::{CallerId, Facts, Proof, Via};
-use super::shown::{Context, Credential, Kind, Whereabouts};
+use super::shown::Whereabouts;
 use crate::clock::{self, Time};
 use crate::config::ProviderConfig;
 use crate::jose::{Claims, texts};
 use crate::message::list;
-use crate::provider::{self, Provider, ProviderSet, Signed, TradedKey, Unverified, caller_id};
+use crate::provider::{self, Provider, Signed, TradedKey, Unverified, caller_id};
 use crate::reason::{Reason, Refusal, Trace};
 
 const LIGHTWEIGHT: &str = "this looks like a lightweight Keycloak token, which has no `sub` or `aud`; \
     turn on \"Add to lightweight access token\" for the `sub` and audience mappers, or turn such \
     tokens off for the client. `sub` also needs the client scope `basic`";
 
-/// The one token in the places where the `accepted` providers take one.
-pub fn find<'a>(
-    accepted: &'a ProviderSet,
-    headers: &'a HeaderMap,
-    query: Option<&'a str>,
-) -> Result<Option<Credential<'a>>, Refusal> {
-    let Some(found) = places::find(&accepted.places, headers, query)? else { return Ok(None) };
-    let mut credential = in_hand(found.token, accepted);
-    let positions = found.positions;
-    credential.kind = Kind::Token(Some(Whereabouts { searched: &accepted.places, positions }));
-    credential.context.positions = positions;
-    Ok(Some(credential))
-}
-
-/// A token that is handed over to be traded, and so is in no place.
-pub fn in_hand<'a>(token: Cow<'a, [u8]>, accepted: &ProviderSet) -> Credential<'a> {
-    Credential {
-        kind: Kind::Token(None),
-        bytes: token,
-        context: Context {
-            via: Via::Token,
-            providers: Some(accepted.name),
-            positions: Positions::NONE,
-        },
-        absent_if: &[],
-        // A program cannot fill in a form, so its first request asks for access, with no note.
-        access_request: Some(""),
-    }
-}
-
-pub async fn prove<'a>(
+pub(super) async fn prove<'a>(
     token: &Unverified<'a>,
     whereabouts: Option<Whereabouts<'_>>,
     trace: &mut Trace,
@@ -115,7 +81,7 @@ pub(super) fn check_place(
     whereabouts: Option<Whereabouts<'_>>,
 ) -> Result<(), Refusal> {
     match whereabouts {
-        Some(found) if !found.places().any(|place| config.token_from.contains(place)) => {
+        Some(found) if !found.is_read_by(config) => {
             let expected = list(&config.token_from);
             Err(Refusal::new(Reason::MissingToken, "credential", expected, list(found.places())))
         }
@@ -146,7 +112,7 @@ fn check_type(token: &Unverified<'_>) -> Result<(), Refusal> {
 }
 
 /// Gives the time from which the token is refused.
-fn check_times(
+pub(super) fn check_times(
     config: &ProviderConfig,
     claims: &Claims,
     trace: &mut Trace,
@@ -160,7 +126,7 @@ fn check_times(
 }
 
 /// A provider signs ID tokens, refresh tokens and events with the same keys.
-fn check_is_access_token(
+pub(super) fn check_is_access_token(
     config: &ProviderConfig,
     claims: &Claims,
     trace: &mut Trace,

@@ -4,12 +4,14 @@
 pub mod certificate;
 pub mod cookies;
 pub mod jwt;
-pub mod own_token;
+mod opaque;
+mod own_token;
 pub mod places;
 mod proof;
 pub mod session;
 mod shown;
 pub mod subprotocols;
+pub mod token;
 
 pub use self::proof::{CallerId, Facts, Proof, Via};
 pub use self::shown::{ClientCertificate, Context, Credential, Kind};

@@ -8,7 +8,7 @@ use crate::provider::Unverified;
 use crate::reason::{Refusal, Trace};
 use crate::signing::{ACCESS_TOKEN, HOLDER};
 
-pub async fn prove<'a>(
+pub(super) async fn prove<'a>(
     token: &Unverified<'a>,
     whereabouts: Option<Whereabouts<'_>>,
     trace: &mut Trace,

@@ -6,7 +6,7 @@ use rustls::pki_types::CertificateDer;
 
 use super::places::Positions;
 use super::proof::Via;
-use crate::config::TokenPlace;
+use crate::config::{ProviderConfig, TokenPlace};
 use crate::digest;
 use crate::provider::SetName;
 use crate::reason::Reason;
@@ -55,6 +55,11 @@ pub struct Whereabouts<'a> {
 impl<'a> Whereabouts<'a> {
     pub fn places(self) -> impl Iterator<Item = &'a TokenPlace> {
         self.positions.among(self.searched)
+    }
+
+    /// Whether one of them is the provider's own.
+    pub(super) fn is_read_by(self, provider: &ProviderConfig) -> bool {
+        self.places().any(|place| provider.token_from.contains(place))
     }
 }
 

@@ -9,7 +9,7 @@ use super::enroll::enroll;
 use super::spend::spend_jti;
 use super::{headers, origin};
 use crate::config::Auth;
-use crate::credential::{Credential, Kind, Proof, certificate, jwt, own_token, session};
+use crate::credential::{Credential, Kind, Proof, certificate, jwt, session, token};
 use crate::directory::Directory;
 use crate::identity::{Cache, Headers, Identified, Identities, Principal};
 use crate::jose::Claims;
@@ -105,7 +105,7 @@ impl Gate {
         route: &'r Route,
         request: &Request<'r>,
     ) -> Result<[Option<Credential<'r>>; 2], Refusal> {
-        let token = || jwt::find(&route.providers, request.target.headers, request.query);
+        let token = || token::find(&route.providers, request.target.headers, request.query);
         if route.providers.takes_tokens
             && let Some(token) = token()?
         {
@@ -220,13 +220,7 @@ impl Gate {
         let providers = &self.parts.providers;
         match credential.kind {
             Kind::Token(whereabouts) => {
-                let token = providers.read(&credential.bytes, &accepted.ids, trace).await?;
-                let proof = if token.provider.config.is_own() {
-                    own_token::prove(&token, whereabouts, trace).await
-                } else {
-                    jwt::prove(&token, whereabouts, trace).await
-                };
-                proof.map_err(|refusal| refusal.at_provider(&token.provider.config.name))
+                token::prove(&credential.bytes, whereabouts, providers, accepted, trace).await
             }
             Kind::Session(sessions) => session::prove(&credential.bytes, sessions, trace).await,
             Kind::Certificate(chain) => certificate::prove(chain, providers, accepted),
@@ -298,7 +292,7 @@ impl Gate {
         accepted: &ProviderSet,
         request: &Request<'_>,
     ) -> Result<Arc<Principal>, Refusal> {
-        let token = jwt::in_hand(token, accepted);
+        let token = token::in_hand(token, accepted);
         let principal =
             self.authenticate(&token, accepted, request, Mode::Live, &mut Trace::off()).await?;
         authorize_anywhere(&self.parts.policy, &principal, request, &mut Trace::off())?;

@@ -113,9 +113,6 @@ impl Claims {
         trace: &mut Trace,
     ) -> Result<Time, Refusal> {
         let expiry = self.time("exp")?;
-        let start = self.time("nbf")?;
-        // Only its form is checked.
-        self.time("iat")?;
         let expiry = expiry.ok_or_else(|| {
             let legacy = self.text("iss") == Some("kubernetes/serviceaccount");
             Refusal::new(Reason::MissingClaim, "time", "an `exp` claim", "none").hint_if(
@@ -123,6 +120,20 @@ impl Claims {
                 "legacy Kubernetes tokens never expire; use a projected service account token",
             )
         })?;
+        self.check_times_until(expiry, now, skew, trace)
+    }
+
+    /// As [`Self::check_times`], with `expiry` for `exp`.
+    pub(crate) fn check_times_until(
+        &self,
+        expiry: Time,
+        now: Time,
+        skew: Duration,
+        trace: &mut Trace,
+    ) -> Result<Time, Refusal> {
+        let start = self.time("nbf")?;
+        // Only its form is checked.
+        self.time("iat")?;
         let skew = skew.as_secs_f64();
         let off_by = |seconds: f64| {
             format!(

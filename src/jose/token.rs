@@ -117,6 +117,15 @@ impl<'a> Token<'a> {
         self.header.text("typ").map(bare)
     }
 
+    /// Whether text starts as a signed JWT does, whole or not. An encrypted one is opaque to us.
+    pub(crate) fn looks_like_one(text: &[u8]) -> bool {
+        let mut parts = text.split(|&byte| byte == b'.');
+        let (Some(header), Some(_)) = (parts.next(), parts.next()) else { return false };
+        let Ok(header) = URL_SAFE_PAD_INDIFFERENT.decode(header) else { return false };
+        let header: Value = serde_json::from_slice(&header).unwrap_or_default();
+        header.is_object() && header.get("enc").is_none()
+    }
+
     /// The header and payload for a log line. Anything else may be a secret, and gives nothing.
     pub fn without_signature(text: &str) -> Option<(String, String)> {
         let mut parts = text.split('.').map(|part| {
@@ -154,7 +163,7 @@ fn not_a_jws(text: &str) -> Refusal {
         }
         _ => refusal.hint(
             "this is an opaque token, which only its issuer can read; \
-             have the issuer give JWT access tokens",
+             have the issuer give JWT access tokens, or set `introspection`",
         ),
     }
 }

@@ -50,6 +50,7 @@ pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
         }
         check_login_host(route, config, place, report);
         check_shared_issuers(route, is_written, &sharing, config, place, report);
+        check_introspection(route, is_written, config, place, report);
         for provider in route.providers.ids.iter().map(|&id| config.provider(id)) {
             if trusts_any_tenants_email(provider, &route.require) {
                 report.warn(&format!("{place}.require"), ENTRA_EMAIL);
@@ -94,6 +95,36 @@ fn check_login_host(route: &Route, config: &Config, place: &str, report: &mut Re
     }
 }
 
+fn how_to_list_one(is_written: bool) -> &'static str {
+    if is_written {
+        "list only one in `providers`"
+    } else {
+        "end `routes` with one that has no matcher and lists only one in `providers`"
+    }
+}
+
+fn check_introspection(
+    route: &Route,
+    is_written: bool,
+    config: &Config,
+    place: &str,
+    report: &mut Report,
+) {
+    let accepted = route.providers.ids.iter().map(|&id| config.provider(id));
+    let mut asked = accepted.filter(|provider| provider.introspects());
+    if let (Some(first), Some(second)) = (asked.next(), asked.next()) {
+        let message = format!(
+            "`{}` and `{}` both have `introspection`, and `{}` accepts both; an opaque token \
+             names no issuer, so one would be shown the other's tokens; {}",
+            first.name,
+            second.name,
+            route.name,
+            how_to_list_one(is_written)
+        );
+        report.fault(place, message);
+    }
+}
+
 fn check_shared_issuers(
     route: &Route,
     is_written: bool,
@@ -103,11 +134,7 @@ fn check_shared_issuers(
     report: &mut Report,
 ) {
     let accepted = &route.providers;
-    let fix = if is_written {
-        "list only one in `providers`"
-    } else {
-        "end `routes` with one that has no matcher and lists only one in `providers`"
-    };
+    let fix = how_to_list_one(is_written);
     for SharedIssuer { first, second, issuer } in sharing {
         if accepted.contains(*first) && accepted.contains(*second) {
             let [first, second] = [first, second].map(|&id| &config.provider(id).name);

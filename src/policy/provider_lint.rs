@@ -91,7 +91,11 @@ fn check_firebase(
 fn check_id_claims(provider: &ProviderConfig, report: &mut Report) {
     let place = provider.place("id_claims");
     for claim in provider.id_claims.iter().chain(provider.sign_in_id_claims()) {
-        if provider.vendor == Vendor::Other && CLIENT_ID_CLAIMS.contains(&&*claim.top_level()) {
+        // An answer about a person's token has `sub` or `username`, and a client's own may have neither.
+        let is_a_fallback =
+            provider.introspects() && provider.id_claims.first().is_some_and(|it| it.0 == "sub");
+        let names_a_client = CLIENT_ID_CLAIMS.contains(&&*claim.top_level());
+        if provider.vendor == Vendor::Other && names_a_client && !is_a_fallback {
             let message = format!(
                 "`{}` is in people's tokens too, and nothing tells this provider's from a client's own, \
                  so a person can pass as the client that they use; set `preset`, or use `sub`",

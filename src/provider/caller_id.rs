@@ -18,6 +18,26 @@ pub fn of_access_token(
     find(config, &config.id_claims, claims, is_a_persons, trace)
 }
 
+/// The same, in the answer about an opaque token. There, `username` is a person's (RFC 7662 §2.2).
+pub fn of_introspected(
+    config: &ProviderConfig,
+    claims: &mut Claims,
+    trace: &mut Trace,
+) -> Result<String, Refusal> {
+    const NO_SUBJECT: &str = "this looks like a client's own token, which has no `sub`; \
+        to accept those, set `id_claims: [sub, client_id]`";
+    // Okta's JWTs have it under that name.
+    if let (Vendor::Okta, Some(client)) = (config.vendor, claims.get("client_id").cloned()) {
+        claims.0.entry("cid").or_insert(client);
+    }
+    let has_a_user = config.vendor == Vendor::Other && claims.get("username").is_some();
+    let is_a_persons = has_a_user || is_a_persons_token(config.vendor, claims);
+    let is_a_clients =
+        !is_a_persons && claims.get("sub").is_none() && claims.get("client_id").is_some();
+    find(config, &config.id_claims, claims, is_a_persons, trace)
+        .map_err(|refusal| refusal.hint_if(is_a_clients, NO_SUBJECT))
+}
+
 /// The id in an ID token. An unproven email is taken out of `claims` first.
 pub fn of_sign_in(
     config: &ProviderConfig,

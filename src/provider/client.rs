@@ -1,4 +1,4 @@
-//! The token-endpoint client, for sign-in, session refresh and outbound calls.
+//! Our client at a provider, for sign-in, session refresh, outbound calls and introspection.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -93,8 +93,35 @@ impl Client {
     /// RFC 6749 §3.2. `grant` is the form, less the client's authentication.
     pub async fn request_tokens(&self, grant: &[(&str, &str)]) -> Result<Tokens, TokenError> {
         let url = self.endpoints.get("token_endpoint").await.map_err(TokenError::Failed)?;
-        let (form, basic) = self.authenticated(grant, url.as_str()).map_err(TokenError::Failed)?;
-        let answer = self.http.send(Method::POST, &url, |request| {
+        let answer = self.post(&url, grant).await.map_err(TokenError::Failed)?;
+        match read_tokens(&url, &answer) {
+            Err(TokenError::ClientRefused(how)) if self.escapes_its_secret() => {
+                Err(TokenError::ClientRefused(format!("{how}; {TRY_POST}")))
+            }
+            outcome => outcome,
+        }
+    }
+
+    /// The body of the answer. A bad token gets 200 too (RFC 7662 §2.3), so nothing else is one.
+    pub async fn introspect(&self, token: &str) -> Result<Vec<u8>, String> {
+        let url = self.endpoints.get("introspection_endpoint").await?;
+        let form = [("token", token), ("token_type_hint", "access_token")];
+        let Answer { status, body, .. } = self.post(&url, &form).await?;
+        let advice = match status {
+            StatusCode::OK => return Ok(body),
+            StatusCode::UNAUTHORIZED if self.escapes_its_secret() => format!("; {TRY_POST}"),
+            StatusCode::UNAUTHORIZED | StatusCode::FORBIDDEN => {
+                "; check `client`, and that the provider lets it introspect".into()
+            }
+            _ => String::new(),
+        };
+        Err(failure(&url, format_args!("the answer is {status}{advice}")))
+    }
+
+    /// Sends a form, with the client's authentication.
+    async fn post(&self, url: &Url, form: &[(&str, &str)]) -> Result<Answer, String> {
+        let (form, basic) = self.authenticated(form, url.as_str())?;
+        let answer = self.http.send(Method::POST, url, |request| {
             let request =
                 request.header(CONTENT_TYPE, "application/x-www-form-urlencoded").body(form);
             match basic {
@@ -102,12 +129,7 @@ impl Client {
                 None => request,
             }
         });
-        match read_tokens(&url, &answer.await.map_err(TokenError::Failed)?) {
-            Err(TokenError::ClientRefused(how)) if self.escapes_its_secret() => {
-                Err(TokenError::ClientRefused(format!("{how}; {TRY_POST}")))
-            }
-            outcome => outcome,
-        }
+        answer.await
     }
 
     fn escapes_its_secret(&self) -> bool {

@@ -8,6 +8,7 @@ mod discovery;
 pub mod email;
 mod endpoints;
 mod http;
+mod introspection;
 mod keys;
 pub mod lists;
 mod local_files;

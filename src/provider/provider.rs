@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::client::Client;
 use super::http::Http;
+use super::introspection::Introspector;
 use super::keys::{Address, Fetcher, Keyring, Source};
 use super::local_files;
 use crate::config::{Discovery, KeySource, Limits, ProviderConfig, Report, Tenants};
@@ -18,12 +19,14 @@ pub struct Provider {
     pub keyring: Arc<Keyring>,
     /// The CAs of callers with client certificates.
     pub client_cas: Option<ClientCas>,
-    client: Option<Client>,
+    /// Set if it is asked about opaque tokens.
+    pub introspector: Option<Introspector>,
+    client: Option<Arc<Client>>,
 }
 
 impl Provider {
     /// Reads the provider's files. Nothing is fetched until its keyring starts. `previous` lends
-    /// its fetched keys, if their source is the same.
+    /// its fetched keys and its answers about tokens, if their source is the same.
     pub fn new(
         id: ProviderId,
         config: ProviderConfig,
@@ -34,7 +37,7 @@ impl Provider {
     ) -> Self {
         let roots = tls::extra_roots(&config.place("ca_file"), config.ca_file.as_deref(), report);
         let http = Arc::new(Http::new(roots, limits));
-        let previous = previous.map_or(&[][..], |provider| provider.keyring.sources());
+        let old_sources = previous.map_or(&[][..], |provider| provider.keyring.sources());
         let fetched = addresses(&config).into_iter().map(|address| {
             let fetcher = Fetcher {
                 web: http.clone(),
@@ -42,13 +45,23 @@ impl Provider {
                 bearer_token_file: config.bearer_token_file.clone(),
                 max_keys: limits.provider_keys,
             };
-            Source::new(&config.name, fetcher, config.key_refresh, metrics, previous)
+            Source::new(&config.name, fetcher, config.key_refresh, metrics, old_sources)
         });
         let keyring = Keyring::new(local_files::keys(&config, limits, report), fetched.collect());
+        let client = Client::new(&config, &http, &keyring, report).map(Arc::new);
+        let mut introspector = None;
+        if let (Some(client), Some(ttl)) = (client.clone(), config.introspection_ttl) {
+            let same = previous.filter(|old| introspects_alike(&old.config, &config));
+            let old = same.and_then(|old| old.introspector.as_ref());
+            let patience = *limits.provider_timeout;
+            introspector =
+                Some(Introspector::new(&config.name, client, ttl, patience, metrics, old));
+        }
         Self {
             id,
             client_cas: local_files::client_cas(&config, report),
-            client: Client::new(&config, &http, &keyring, report),
+            introspector,
+            client,
             keyring,
             config,
         }
@@ -56,12 +69,12 @@ impl Provider {
 
     /// A provider whose keys someone else keeps up to date, and which is never called.
     pub fn with_keys(id: ProviderId, config: ProviderConfig, keyring: Arc<Keyring>) -> Self {
-        Self { id, config, keyring, client_cas: None, client: None }
+        Self { id, config, keyring, client_cas: None, introspector: None, client: None }
     }
 
     pub fn client(&self) -> Result<&Client, String> {
         self.client
-            .as_ref()
+            .as_deref()
             .ok_or_else(|| format!("the provider {} has no `client`", self.config.name))
     }
 
@@ -73,6 +86,12 @@ impl Provider {
         let metadata = self.keyring.metadata();
         self.config.issuers.contains(issuer, metadata.as_ref().and_then(|known| known.issuer()))
     }
+}
+
+fn introspects_alike(old: &ProviderConfig, new: &ProviderConfig) -> bool {
+    old.client == new.client
+        && old.discovery == new.discovery
+        && old.introspection_ttl == new.introspection_ttl
 }
 
 /// Those of the key sources that are fetched.

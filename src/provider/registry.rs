@@ -57,11 +57,7 @@ impl Providers {
         accepted: &[ProviderId],
         trace: &mut Trace,
     ) -> Result<Unverified<'a>, Refusal> {
-        if text.len() > self.max_token_bytes {
-            let expected = format_args!("at most {} bytes", self.max_token_bytes);
-            return Err(Refusal::new(Reason::MalformedToken, "format", expected, text.len())
-                .hint("raise `limits.token_size`, or put fewer claims in the token"));
-        }
+        self.check_size(text)?;
         let text = str::from_utf8(text).unwrap_or("?");
         let token =
             Token::parse(text).or_else(|refusal| self.padded(text, accepted).ok_or(refusal))?;
@@ -74,6 +70,15 @@ impl Providers {
             (list(&config.issuers.patterns), format!("{issuer} (provider {})", config.name))
         });
         Ok(Unverified { text, token, provider, issuer })
+    }
+
+    pub fn check_size(&self, token: &[u8]) -> Result<(), Refusal> {
+        if token.len() > self.max_token_bytes {
+            let expected = format_args!("at most {} bytes", self.max_token_bytes);
+            return Err(Refusal::new(Reason::MalformedToken, "format", expected, token.len())
+                .hint("raise `limits.token_size`, or put fewer claims in the token"));
+        }
+        Ok(())
     }
 
     pub fn check_accepted(&self, id: ProviderId, accepted: &[ProviderId]) -> Result<(), Refusal> {

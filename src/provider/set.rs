@@ -13,6 +13,8 @@ pub struct ProviderSet {
     /// Every place where one of them takes a token. If none does, where they would.
     pub places: Vec<TokenPlace>,
     pub takes_tokens: bool,
+    /// The one that is asked about opaque tokens.
+    pub introspects: Option<ProviderId>,
 }
 
 /// Tells sets apart, so that an answer which was cached for one is not given for another.
@@ -34,7 +36,8 @@ impl ProviderSet {
                 places.push(place.clone());
             }
         }
-        Self { name, ids, places, takes_tokens }
+        let introspects = ids.iter().copied().find(|&id| config.provider(id).introspects());
+        Self { name, ids, places, takes_tokens, introspects }
     }
 
     /// The places to clear before a request goes on. What is in any other is the app's own.

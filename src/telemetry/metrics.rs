@@ -27,6 +27,7 @@ pub struct Metrics {
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
     pub key_fetches: IntCounterVec,
+    pub introspections: IntCounterVec,
     pub provider_keys: GaugeVec,
     pub provider_key_age: GaugeVec,
     pub certificate_expiry: GaugeVec,
@@ -125,6 +126,11 @@ impl Metrics {
             key_fetches: counters(
                 "key_fetches_total",
                 "Fetches of a provider's keys.",
+                &["provider", "result"],
+            )?,
+            introspections: counters(
+                "introspections_total",
+                "Calls to a provider about an opaque token.",
                 &["provider", "result"],
             )?,
             provider_keys: gauges("provider_keys", "Usable keys.", &["provider"])?,

@@ -23,6 +23,7 @@ mod explain;
 mod forward_auth;
 mod headers;
 mod http2_apps;
+mod introspection;
 mod key_cache;
 mod key_rotation;
 mod key_sources;

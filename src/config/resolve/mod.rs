@@ -2,6 +2,7 @@
 
 pub mod check;
 pub mod headers;
+mod introspection;
 pub mod issuers;
 mod key_sources;
 pub mod mending;

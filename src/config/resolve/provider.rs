@@ -7,7 +7,7 @@ use super::preset::Preset;
 use super::provider_config::{ClientConfig, KeyRefresh, KeySource, ListClaim, ProviderConfig};
 use super::resolver::Resolver;
 use super::vendor::Vendor;
-use super::{check, key_sources, token_places};
+use super::{check, introspection, key_sources, token_places};
 use crate::config::report::Report;
 use crate::config::settings::client::ClientSettings;
 use crate::config::settings::provider::{ListClaimSettings, ProviderSettings, UnknownUsers};
@@ -50,20 +50,26 @@ pub fn resolve(
     let settings = preset.apply(written, own, &all.defaults);
     let mut step = Resolver { settings: &settings, place, report };
 
+    let introspection = introspection::settings(&mut step);
+    let introspects = introspection.is_some();
+    let introspection_url = introspection.as_ref().and_then(|it| it.url.clone());
     let tokenless = settings.issuer.is_none()
         && settings.key_sources().is_empty()
+        && !introspects
         && (settings.client_ca_file.is_some() || settings.token_url.is_some());
     // A provider that is only for sign-in or outbound calls accepts no bearer tokens.
-    let takes_none = tokenless || (settings.audiences.is_none() && settings.client.id.is_some());
+    let only_has_a_client = settings.audiences.is_none() && settings.client.id.is_some();
+    let takes_none = tokenless || (only_has_a_client && !introspects);
     let audiences = if takes_none { Some(Vec::new()) } else { audiences(&mut step) };
     let issuers = step.report.check(place, Issuers::resolve(&settings, &preset))?;
-    if issuers.patterns.is_empty() && !tokenless {
+    let discovery = key_sources::discovery(&mut step, &issuers);
+    let takes_only_opaque = introspects && discovery.is_none() && settings.key_sources().is_empty();
+    if issuers.patterns.is_empty() && !tokenless && !takes_only_opaque {
         step.fault("issuer", "is required: the `iss` value of the provider's tokens");
         return None;
     }
-    let discovery = key_sources::discovery(&mut step, &issuers);
     let signers = key_sources::signers(&mut step, own.signer.is_some())?;
-    let sources = if tokenless {
+    let sources = if tokenless || takes_only_opaque {
         vec![KeySource::None]
     } else {
         key_sources::resolve(&mut step, &issuers, discovery.as_ref(), &signers)?
@@ -76,14 +82,16 @@ pub fn resolve(
     // A load balancer passes on another provider's claims, with all their quirks.
     let maker = settings.preset.as_deref().filter(|_| signers.is_empty());
 
-    let for_sign_in = !tokenless && is_meant_for_sign_in(name, &settings, all);
+    let for_sign_in =
+        !tokenless && !takes_only_opaque && is_meant_for_sign_in(name, &settings, all);
     let unknown_users =
         if all.users.file.is_some() { UnknownUsers::Reject } else { UnknownUsers::Allow };
-    Some(ProviderConfig {
+    let config = ProviderConfig {
         name: name.into(),
         vendor: Vendor::of(maker, &issuers.patterns),
         has_preset: maker.is_some(),
-        client: client(&mut step, discovery.is_some(), for_sign_in),
+        client: client(&mut step, discovery.is_some(), for_sign_in, introspection_url),
+        introspection_ttl: introspection.as_ref().map(|it| *it.ttl),
         token_types: settings.token_types.clone().map(|types| step.filled("token_types", types)),
         max_lifetime: settings.max_lifetime.map(|span| *span),
         algorithms: key_sources::algorithms(&mut step, &sources),
@@ -118,12 +126,16 @@ pub fn resolve(
         trust_unverified_email: settings.trust_unverified_email(),
         single_use: settings.single_use(),
         unknown_users: settings.unknown_users.unwrap_or(unknown_users),
-        label: settings.label.unwrap_or_else(|| name.into()),
-        ca_file: settings.ca_file,
-        client_ca_file: settings.client_ca_file,
-        access_token_claims: settings.access_token_claims.unwrap_or_default(),
-        require: settings.require,
-    })
+        label: settings.label.clone().unwrap_or_else(|| name.into()),
+        ca_file: settings.ca_file.clone(),
+        client_ca_file: settings.client_ca_file.clone(),
+        access_token_claims: settings.access_token_claims.clone().unwrap_or_default(),
+        require: settings.require.clone(),
+    };
+    if let Some(introspection) = &introspection {
+        introspection::check(&mut step, introspection, &config);
+    }
+    Some(config)
 }
 
 /// A session counts on every route, so a `client` alone must not open a way in: a `login` route has
@@ -179,7 +191,12 @@ fn audiences(step: &mut Resolver<'_>) -> Option<Vec<String>> {
     Some(audiences)
 }
 
-fn client(step: &mut Resolver<'_>, has_discovery: bool, for_sign_in: bool) -> Option<ClientConfig> {
+fn client(
+    step: &mut Resolver<'_>,
+    has_discovery: bool,
+    for_sign_in: bool,
+    introspection_url: Option<String>,
+) -> Option<ClientConfig> {
     let settings = step.settings;
     let ProviderSettings { client, login, .. } = settings;
     if client.credentials() > usize::from(client.id.is_some()) {
@@ -195,6 +212,7 @@ fn client(step: &mut Resolver<'_>, has_discovery: bool, for_sign_in: bool) -> Op
         ("token_endpoint", "token_url", &settings.token_url),
         ("userinfo_endpoint", "userinfo_url", &settings.userinfo_url),
         ("end_session_endpoint", "end_session_url", &settings.end_session_url),
+        ("introspection_endpoint", "introspection.url", &introspection_url),
     ];
     let endpoints: IndexMap<_, _> = written
         .into_iter()
@@ -202,7 +220,9 @@ fn client(step: &mut Resolver<'_>, has_discovery: bool, for_sign_in: bool) -> Op
             Some((name, step.url(setting, template.as_ref()?)?))
         })
         .collect();
-    if !has_discovery && settings.token_url.is_none() {
+    let can_sign_in = for_sign_in && (has_discovery || settings.authorization_url.is_some());
+    let only_introspects = introspection_url.is_some() && !can_sign_in;
+    if !has_discovery && settings.token_url.is_none() && !only_introspects {
         step.fault("token_url", "is required for a `client`, as there is no URL to discover it at");
     }
     if let Some(name) = login
@@ -220,7 +240,6 @@ fn client(step: &mut Resolver<'_>, has_discovery: bool, for_sign_in: bool) -> Op
             "is not a number of seconds, so a sign-in of any age counts",
         );
     }
-    let can_sign_in = for_sign_in && (has_discovery || settings.authorization_url.is_some());
     let assertion_file = client.assertion_file.as_ref().map(|path| step.report.resolve(path));
     // It is not watched, since a platform replaces it every few minutes.
     if let Some(path) = assertion_file.as_ref().filter(|path| !path.is_file()) {

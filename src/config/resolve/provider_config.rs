@@ -63,6 +63,8 @@ pub struct ProviderConfig {
     /// `None` accepts any `typ` but those of tokens that are never a credential.
     pub(crate) token_types: Option<Vec<String>>,
     pub(crate) max_lifetime: Option<Duration>,
+    /// Set if the provider is asked about opaque tokens.
+    pub(crate) introspection_ttl: Option<Duration>,
     pub require: RequireSettings,
     pub unknown_users: UnknownUsers,
     pub single_use: bool,
@@ -82,7 +84,7 @@ pub enum KeySource {
     Secret(Secret),
     /// The keys that claimgate itself signs with.
     Own,
-    /// The provider verifies no tokens: it is for client certificates or outbound calls.
+    /// The provider verifies no JWTs.
     None,
     SecretBase64(Secret),
     /// A `discovery_url` after the first.
@@ -155,6 +157,10 @@ impl ProviderConfig {
 
     pub(crate) fn is_alb(&self) -> bool {
         !self.signers.is_empty()
+    }
+
+    pub(crate) fn introspects(&self) -> bool {
+        self.introspection_ttl.is_some()
     }
 
     /// Whether callers come with what someone else signed: its bearer tokens, or a sign-in.

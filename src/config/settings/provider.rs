@@ -79,6 +79,8 @@ section! {
         token_types: Option<Vec<String>>,
         /// A bearer token's `exp` may be no further ahead than this.
         max_lifetime: Option<Span>,
+        /// Ask the provider about tokens that are not JWTs: true, or a map.
+        introspection: Option<TextOr<IntrospectionSettings>>,
         require: RequireSettings,
         /// What happens to a caller who is not a known user. The default is reject with `users.file`, else allow.
         unknown_users: Option<UnknownUsers>,
@@ -91,6 +93,14 @@ section! {
         token_url: Option<String>,
         userinfo_url: Option<String>,
         end_session_url: Option<String>,
+    }
+
+    /// How opaque tokens are checked (RFC 7662).
+    IntrospectionSettings {
+        /// The default is what discovery says.
+        url: Option<String>,
+        /// How long an answer is reused, and so how long a revoked token may still pass.
+        ttl: Span = Span::secs(30),
     }
 
     /// When a provider's keys are fetched.
@@ -239,6 +249,7 @@ impl ProviderSettings {
             access_token_claims,
             token_types,
             max_lifetime,
+            introspection,
             unknown_users
         );
         if self.client.credentials() == 0 {

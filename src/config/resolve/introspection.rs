@@ -1,0 +1,52 @@
+//! `introspection`: whether a provider is asked about opaque tokens, and whether that is safe.
+
+use std::time::Duration;
+
+use super::provider_config::ProviderConfig;
+use super::resolver::Resolver;
+use super::vendor::CLIENT_ID_CLAIMS;
+use crate::config::settings::provider::IntrospectionSettings;
+use crate::config::values::TextOr;
+
+const SETTING: &str = "introspection";
+
+/// `None` if it is off.
+pub fn settings(step: &mut Resolver<'_>) -> Option<IntrospectionSettings> {
+    match step.settings.introspection.as_ref()? {
+        TextOr::Map(settings) => Some(settings.clone()),
+        TextOr::Text(word) if word.eq_ignore_ascii_case("true") => Some(Default::default()),
+        TextOr::Text(word) if word.eq_ignore_ascii_case("false") => None,
+        TextOr::Text(_) => {
+            step.fault(SETTING, "expected true, false, or a map such as {url: URL}");
+            None
+        }
+    }
+}
+
+pub fn check(step: &mut Resolver<'_>, settings: &IntrospectionSettings, config: &ProviderConfig) {
+    const REFRESH_TOKENS: &str = "providers call refresh tokens active too";
+    if config.client.is_none() {
+        step.fault(SETTING, "needs `client`, with which claimgate signs in to ask");
+    }
+    if settings.url.is_none() && config.discovery.is_none() {
+        step.fault(SETTING, "needs `url`, as there is no URL to discover it at");
+    }
+    if config.issuers.tenants.is_some() {
+        step.fault(SETTING, "cannot tell tenants apart; give each tenant a provider");
+    }
+    if config.audiences.is_none() {
+        let fix = "name this API in `audiences`, in place of `any`";
+        step.fault(
+            SETTING,
+            format!("{REFRESH_TOKENS}, and only an audience keeps them out; {fix}"),
+        );
+    }
+    let is_by_client = CLIENT_ID_CLAIMS.contains(&&*config.audience_claim.top_level());
+    if is_by_client && config.access_token_claims.is_empty() {
+        let fix = "use `aud`, or tell access tokens apart with `access_token_claims`";
+        step.fault("audience_claim", format!("{REFRESH_TOKENS}, and they name the client; {fix}"));
+    }
+    if *settings.ttl > Duration::from_secs(3600) {
+        step.warn("introspection.ttl", "lets a revoked token pass for over an hour");
+    }
+}

@@ -1,0 +1,101 @@
+//! A bearer token that only its provider can read, and is asked about (RFC 7662).
+
+use std::sync::Arc;
+
+use super::jwt;
+use super::proof::{CallerId, Facts, Proof, Via};
+use crate::clock::{self, Time};
+use crate::config::ProviderConfig;
+use crate::jose::{Claims, introspected};
+use crate::message::list;
+use crate::provider::{Provider, caller_id};
+use crate::reason::{Reason, Refusal, Trace};
+
+pub(super) async fn prove<'a>(
+    token: &'a [u8],
+    provider: &Arc<Provider>,
+    trace: &mut Trace,
+) -> Result<Proof<'a>, Refusal> {
+    let config = &provider.config;
+    let (Some(token), Some(introspector)) = (as_text(token), &provider.introspector) else {
+        let expected = "a token of visible ASCII characters, with no space or quote";
+        return Err(Refusal::new(Reason::MalformedToken, "format", expected, "something else"));
+    };
+    let active = introspector.ask(token).await?;
+    let claims = introspected::read(&active.answer, |name| config.may_mend(name));
+    let mut claims = claims.and_then(|it| it.ok_or("none".into())).map_err(|found| {
+        Refusal::new(Reason::MalformedToken, "introspect", "claims that can be read", found)
+    })?;
+    trace.pass("introspect", || (format!("a token that {} calls active", config.name), &claims));
+
+    // Active does not mean that it is an access token, nor that it is for this API.
+    check_issuer(provider, &claims)?;
+    check_times(config, &claims, trace)?;
+    check_is_access_token(config, &claims, trace)?;
+    check_audience(config, &claims, trace)?;
+    let id = caller_id::of_introspected(config, &mut claims, trace)?;
+    Ok(Proof(Facts {
+        provider: provider.clone(),
+        via: Via::Token,
+        caller: CallerId::AtProvider(id),
+        claims,
+        key: None,
+        token: Some(token.into()),
+        session_tokens: None,
+        until: active.until,
+    }))
+}
+
+/// Anything else is a slip, such as a JWT in quotes, and is not shown to the provider.
+fn as_text(token: &[u8]) -> Option<&str> {
+    let is_plain = |byte: &u8| byte.is_ascii_graphic() && !b"\"'".contains(byte);
+    str::from_utf8(token).ok().filter(|_| !token.is_empty() && token.iter().all(is_plain))
+}
+
+fn check_issuer(provider: &Provider, claims: &Claims) -> Result<(), Refusal> {
+    let known = &provider.config.issuers.patterns;
+    match claims.get("iss") {
+        Some(issuer)
+            if !known.is_empty() && !issuer.as_str().is_some_and(|it| provider.issues(it)) =>
+        {
+            Err(Refusal::new(Reason::UnknownIssuer, "issuer", list(known), issuer))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// The provider has just said that the token is live, so it may do without `exp`.
+fn check_times(config: &ProviderConfig, claims: &Claims, trace: &mut Trace) -> Result<(), Refusal> {
+    // Its `jti` could not be remembered for long enough.
+    let needs_an_expiry = config.single_use || config.max_lifetime.is_some();
+    if claims.get("exp").is_some() || needs_an_expiry {
+        return jwt::check_times(config, claims, trace).map(drop);
+    }
+    claims
+        .check_times_until(Time::MAX, clock::now(), config.clock_skew, &mut Trace::off())
+        .map(drop)
+}
+
+fn check_is_access_token(
+    config: &ProviderConfig,
+    claims: &Claims,
+    trace: &mut Trace,
+) -> Result<(), Refusal> {
+    if let Some(found) = introspected::other_kind(claims) {
+        return Err(Refusal::new(Reason::MalformedToken, "token type", "an access token", found)
+            .hint("a token of this type is not a credential; send an access token"));
+    }
+    jwt::check_is_access_token(config, claims, trace)
+}
+
+fn check_audience(
+    config: &ProviderConfig,
+    claims: &Claims,
+    trace: &mut Trace,
+) -> Result<(), Refusal> {
+    const NONE: &str = "this is a refresh token, or an access token for no API in particular; \
+        have the client ask for this API, as with the `resource` parameter";
+    let audiences = config.audiences.as_deref().unwrap_or_default();
+    let checked = claims.check_audience(&config.audience_claim, audiences, trace);
+    checked.map_err(|refusal| refusal.hint_if(claims.find(&config.audience_claim).is_none(), NONE))
+}

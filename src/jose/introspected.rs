@@ -1,0 +1,83 @@
+//! A provider's answer about an opaque token (RFC 7662 §2.2).
+
+use serde_json::Value;
+
+use super::claims::Claims;
+use super::mend;
+use crate::message::clip;
+
+/// The claims of an active token, or `None` for any other. `may_mend` is as for a JWT's claims.
+pub fn read(answer: &[u8], may_mend: impl Fn(&str) -> bool) -> Result<Option<Claims>, String> {
+    let json = answer.strip_prefix("\u{feff}".as_bytes()).unwrap_or(answer);
+    let mut claims = mend::parse(json, may_mend)
+        .map_err(|found| format!("the answer should be a JSON object, and is {found}"))?;
+    // Some providers write out every member that they have no value for.
+    claims.0.retain(|_, value| !value.is_null());
+    match claims.0.remove("active") {
+        Some(Value::Bool(is_active)) => Ok(is_active.then_some(claims)),
+        Some(other) => Err(format!("`active` should be true or false, and is {}", clip(other, 40))),
+        None => Err("the answer has no `active`".into()),
+    }
+}
+
+/// The member that says that the token is something other than an access token, with its value.
+pub(crate) fn other_kind(claims: &Claims) -> Option<String> {
+    let is_another = |member: &str, kind: &str| match member {
+        "token_use" => !matches!(kind, "access_token" | "access"),
+        // Access tokens have many names here, so the others are listed.
+        _ => {
+            ["refresh", "offline", "id_token", "authorization_code"]
+                .iter()
+                .any(|it| kind.contains(it))
+                || matches!(kind, "id" | "n_a")
+        }
+    };
+    ["token_use", "token_type", "typ"].into_iter().find_map(|member| {
+        let value = claims.get(member)?;
+        let kind = value.as_str().unwrap_or_default().to_ascii_lowercase();
+        is_another(member, &kind).then(|| format!("`{member}` {value}"))
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[apply(timed_test)]
+    fn only_the_boolean_true_is_active() {
+        for (answer, outcome) in [
+            (r#"{"active": true, "sub": "a"}"#, Ok(true)),
+            ("\u{feff}{\"active\": true}", Ok(true)),
+            (r#"{"active": false, "sub": "a"}"#, Ok(false)),
+            (r#"{"active": "true"}"#, Err(())),
+            (r#"{"active": 1}"#, Err(())),
+            (r#"{"active": null}"#, Err(())),
+            (r#"{"active": false, "active": true}"#, Err(())),
+            (r#"[{"active": true}]"#, Err(())),
+            ("{}", Err(())),
+            ("<html>", Err(())),
+            ("", Err(())),
+        ] {
+            let read = read(answer.as_bytes(), |_| false);
+            assert_eq!(read.map(|claims| claims.is_some()).map_err(drop), outcome, "{answer}");
+        }
+    }
+
+    #[apply(timed_test)]
+    fn a_token_that_says_it_is_no_access_token_is_told_apart() {
+        for (members, is_other) in [
+            (r#"{"token_type": "Bearer", "typ": "Bearer"}"#, false),
+            (r#"{"token_type": "access_token", "token_use": "access_token"}"#, false),
+            (r#"{"token_type": "DPoP"}"#, false),
+            ("{}", false),
+            (r#"{"token_type": "Bearer", "token_use": "refresh_token"}"#, true),
+            (r#"{"token_use": 1}"#, true),
+            (r#"{"token_type": "Refresh Token"}"#, true),
+            (r#"{"typ": "Offline"}"#, true),
+            (r#"{"typ": "ID"}"#, true),
+        ] {
+            let claims = Claims::parse(members.as_bytes()).unwrap();
+            assert_eq!(other_kind(&claims).is_some(), is_other, "{members}");
+        }
+    }
+}
