@@ -2,6 +2,9 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use time::OffsetDateTime;
+use time::format_description::well_known::Rfc3339;
+
 /// Seconds since 1970. Time claims may be fractional.
 pub type Time = f64;
 
@@ -20,5 +23,40 @@ pub fn date(time: Time) -> String {
         humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_secs(time as u64)).to_string()
     } else {
         format!("{time:e}")
+    }
+}
+
+/// RFC 3339, or a date alone for its first moment in UTC. A time with no zone could be hours off.
+pub fn parse(text: &str) -> Result<Time, String> {
+    let rest = if text.len() == "2027-06-01".len() { "T00:00:00Z" } else { "" };
+    match OffsetDateTime::parse(&format!("{text}{rest}"), &Rfc3339) {
+        Ok(time) => Ok(time.unix_timestamp() as Time + Time::from(time.nanosecond()) / 1e9),
+        Err(_) => Err(format!(
+            "expected a date such as 2027-06-01, or a time with its zone such as \
+             2027-06-01T10:00:00Z, found `{}`",
+            text.escape_debug()
+        )),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[apply(timed_test)]
+    fn a_time_needs_its_zone() {
+        for (text, time) in [
+            ("1970-01-02", Some(86_400.0)),
+            ("1970-01-01T00:00:01.5Z", Some(1.5)),
+            ("1970-01-01 01:00:00Z", Some(3600.0)),
+            ("1970-01-01T02:00:00+01:00", Some(3600.0)),
+            ("1970-01-01T02:00:00", None),
+            ("1970-02-30", None),
+            ("01/02/1970", None),
+            ("1800000000", None),
+            ("", None),
+        ] {
+            assert_eq!(parse(text).ok(), time, "{text}");
+        }
     }
 }

@@ -1,6 +1,6 @@
 //! Hashes and random values, and their form as text.
 
-use aws_lc_rs::digest;
+use aws_lc_rs::{digest, hmac};
 use base64::Engine;
 use base64::engine::general_purpose::URL_SAFE_NO_PAD;
 
@@ -11,6 +11,13 @@ pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
 pub fn sha256(bytes: impl AsRef<[u8]>) -> [u8; 32] {
     let mut hash = [0; 32];
     hash.copy_from_slice(digest::digest(&digest::SHA256, bytes.as_ref()).as_ref());
+    hash
+}
+
+/// A hash that only the holder of `key` can test a guess against.
+pub fn keyed(key: &[u8], message: &[u8]) -> [u8; 32] {
+    let mut hash = [0; 32];
+    hash.copy_from_slice(hmac::sign(&hmac::Key::new(hmac::HMAC_SHA256, key), message).as_ref());
     hash
 }
 

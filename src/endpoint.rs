@@ -1,7 +1,6 @@
 //! What claimgate's own endpoints share: a request read whole, and the forms of an answer.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 
 use bytes::Bytes;
 use http::header::{CACHE_CONTROL, CONTENT_TYPE};
@@ -16,8 +15,6 @@ pub struct Call<'a> {
     pub body: &'a [u8],
     /// The request id.
     pub id: &'a str,
-    /// The caller's address, as far as trusted proxies vouch for it.
-    pub client: IpAddr,
 }
 
 /// A response with its whole body.

@@ -25,6 +25,7 @@ mod identity;
 pub mod jose;
 mod login;
 mod message;
+mod network;
 mod outbound;
 mod policy;
 mod provider;

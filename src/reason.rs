@@ -3,6 +3,7 @@
 use std::fmt::{self, Display};
 use std::ops::Deref;
 use std::sync::Arc;
+use std::time::Duration;
 
 use http::StatusCode;
 
@@ -64,6 +65,8 @@ reasons! {
         "sign a new token, with a new `jti`, for each request",
     InactiveToken "inactive_token" UNAUTHORIZED
         "get a new token: the provider has revoked this one, or does not know it",
+    BadCredential "bad_credential" UNAUTHORIZED
+        "send an API key, or a name and password, of a user in the users file",
     UnknownUser "unknown_user" FORBIDDEN
         "add the principal to a user's `identities` in the users file",
     UserDisabled "user_disabled" FORBIDDEN
@@ -77,6 +80,8 @@ reasons! {
     RouteDenied "route_denied" FORBIDDEN
         "the route has `auth: deny`; \
          check the host and path, which `explain` takes as --host and --path",
+    RateLimited "rate_limited" TOO_MANY_REQUESTS
+        "wait for as long as Retry-After says",
     KeysUnavailable "keys_unavailable" SERVICE_UNAVAILABLE
         "run `claimgate check --online` to see why the keys cannot be fetched",
     ProviderUnavailable "provider_unavailable" SERVICE_UNAVAILABLE
@@ -101,6 +106,8 @@ pub struct Details {
     pub hint: Option<String>,
     /// The name of the provider, once the credential is known to be its.
     pub provider: Option<Arc<str>>,
+    /// How long the caller should wait. This much they are told.
+    pub retry_after: Option<Duration>,
 }
 
 impl Refusal {
@@ -112,7 +119,15 @@ impl Refusal {
     ) -> Self {
         let expected = clip(expected, 400);
         let found = clip(found, 400);
-        Self(Box::new(Details { reason, step, expected, found, hint: None, provider: None }))
+        Self(Box::new(Details {
+            reason,
+            step,
+            expected,
+            found,
+            hint: None,
+            provider: None,
+            retry_after: None,
+        }))
     }
 
     pub fn hint(mut self, hint: impl Display) -> Self {
@@ -126,6 +141,11 @@ impl Refusal {
 
     pub fn at_provider(mut self, name: &Arc<str>) -> Self {
         self.0.provider = Some(name.clone());
+        self
+    }
+
+    pub fn retry_after(mut self, wait: Duration) -> Self {
+        self.0.retry_after = Some(wait);
         self
     }
 

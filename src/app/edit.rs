@@ -77,9 +77,12 @@ fn access_opened(old: &System, new: &System) -> Option<String> {
     // Only an expression can refuse a caller for being in a group.
     let groups_can_refuse = new.policy.has_expression_on_groups();
     for (name, user) in old_users {
-        let Some(identity) = user.identities.iter().find(|identity| passes(identity)) else {
-            continue;
-        };
+        let with_secrets = new_users.get(name).filter(|now| now.enabled && now.has_secrets());
+        if with_secrets.is_some_and(|now| has_lost_an_expiry(user, now)) {
+            return Some(format!("has lost the expiry of a key of `{name}`"));
+        }
+        let by_identity = user.identities.iter().find(|identity| passes(identity));
+        let Some(identity) = by_identity.or(with_secrets.map(|_| name)) else { continue };
         let has_groups = |user: &User| !user.groups.is_empty();
         if !user.enabled {
             return Some(format!("no longer disables `{identity}`"));
@@ -89,4 +92,9 @@ fn access_opened(old: &System, new: &System) -> Option<String> {
         }
     }
     None
+}
+
+fn has_lost_an_expiry(old: &User, new: &User) -> bool {
+    let mut endless = new.api_keys.iter().filter(|key| key.expires.is_none());
+    endless.any(|key| old.api_keys.iter().any(|was| was.hash == key.hash && was.expires.is_some()))
 }

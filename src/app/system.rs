@@ -7,7 +7,8 @@ use tokio_util::task::TaskTracker;
 use super::header_lint;
 use crate::clock;
 use crate::config::{Config, Report, Settings};
-use crate::directory::Directory;
+use crate::credential::Secrets;
+use crate::directory::{Directory, Passwords};
 use crate::gate::{self, Gate};
 use crate::identity::{Cache, Headers, Identities};
 use crate::login::{Account, Attempts, Callback, Flow, Login};
@@ -19,7 +20,7 @@ use crate::session::{Sessions, Sites};
 use crate::signing::{Asserter, Signer};
 use crate::store::{self, Store};
 use crate::telemetry::Metrics;
-use crate::token_service::{Chains, Issuer, Passwords, TokenService, Trades};
+use crate::token_service::{Chains, Issuer, TokenService, Trades};
 
 /// Everything that one version of the configuration makes.
 pub struct System {
@@ -36,7 +37,7 @@ pub struct System {
     /// Session refreshes, which a shutdown waits for.
     pub background: TaskTracker,
     /// Kept to lend its counts of failures to the next version.
-    passwords: Option<Arc<Passwords>>,
+    passwords: Arc<Passwords>,
     /// Only a system that serves touches it, not `check` or `explain`.
     key_cache: Option<Arc<KeyCache>>,
     /// Whether a feature cannot do without the store.
@@ -68,6 +69,9 @@ impl System {
         header_lint::run(&headers, &policy, &config, report);
         let cache = Arc::new(Cache::new(&config.settings.cache, directory.clone(), metrics));
 
+        let old_passwords = previous.map(|old| &*old.passwords);
+        let passwords = Arc::new(Passwords::new(directory.clone(), metrics, old_passwords));
+
         let mut sessions = None;
         if let (Some(sites), Some(store)) = (Sites::new(&config.settings), &store)
             && config.signs_browsers_in()
@@ -90,6 +94,7 @@ impl System {
             identities: Identities::new(directory.clone(), headers.clone()),
             headers,
             directory: directory.clone(),
+            passwords: passwords.clone(),
             spent: SpentIds::new(store.clone()),
             asserter: Asserter::new(&config, signer.as_ref(), metrics),
         }));
@@ -109,15 +114,11 @@ impl System {
             login = Some(Login::new(sessions, policy.clone(), flow, callback, account));
         }
 
-        let mut passwords = None;
         let mut token_service = None;
         if let (Some(signer), Some(settings)) = (&signer, config.signing()) {
             let issuer = Issuer::new(signer.clone(), settings.clone(), report);
             let trades =
                 Trades::new(gate.clone(), providers.clone(), &policy, &settings, &config, report);
-            let old_passwords = previous.and_then(|old| old.passwords.as_deref());
-            let passwords =
-                passwords.insert(Arc::new(Passwords::new(directory.clone(), old_passwords)));
             let chains = store.clone().map(|store| Chains::new(store, *settings.refresh_lifetime));
             token_service =
                 Some(TokenService::new(issuer, trades, passwords.clone(), chains, metrics.clone()));
@@ -130,6 +131,7 @@ impl System {
         let parts = proxy::Parts {
             gate: gate.clone(),
             policy: policy.clone(),
+            secrets: Secrets::new(&config, directory.clone()),
             login,
             token_service,
             metrics: metrics.clone(),

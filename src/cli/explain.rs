@@ -1,5 +1,7 @@
 //! `claimgate explain`: the gate's own decision, with its steps shown.
 
+use std::net::Ipv4Addr;
+
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use clap::Args;
@@ -11,10 +13,14 @@ use serde_json::{Map, Value, json};
 use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, printable, runtime};
 use crate::app::System;
 use crate::config::TokenPlace;
+use crate::credential::api_key;
 use crate::gate::{self, Decision, Mode};
 use crate::jose::Token;
 use crate::policy;
+use crate::provider::{Provider, ProviderSet};
 use crate::reason::{Step, Trace};
+
+const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
 
 /// The arguments of `claimgate explain`.
 #[derive(Args)]
@@ -33,7 +39,7 @@ pub struct Explain {
     /// Print JSON
     #[arg(long)]
     json: bool,
-    /// The token, or - to read it from standard input
+    /// The token, the API key or NAME:PASSWORD, or - to read it from standard input
     #[arg(required = true)]
     token: Vec<String>,
 }
@@ -42,13 +48,15 @@ impl Explain {
     pub fn run(self) -> Outcome {
         let prepared = prepare(self.file.input())?;
         let system = &prepared.system;
-        let token = unwrap_pasted(&argument_or_stdin(&self.token.join(" "))?);
-        let (headers, query) = self.carry(&token, system)?;
+        let pasted = argument_or_stdin(&self.token.join(" "))?;
+        let token = unwrap_pasted(&pasted);
+        let (headers, query) = self.carry(&pasted, &token, system)?;
         let request = gate::Request {
             target: self.target(&headers),
             query: query.as_deref(),
             has_body: false,
             certificate: None,
+            client: Ipv4Addr::LOCALHOST.into(),
         };
         let mut trace = Trace::on();
         let decision = runtime(1)?.block_on(async {
@@ -81,21 +89,25 @@ impl Explain {
     }
 
     /// The headers and query of a request that has the token where its provider looks for it.
-    fn carry(&self, token: &str, system: &System) -> Result<(HeaderMap, Option<String>), String> {
+    fn carry(
+        &self,
+        pasted: &str,
+        token: &str,
+        system: &System,
+    ) -> Result<(HeaderMap, Option<String>), String> {
         let mut headers: HeaderMap = self.header.iter().cloned().collect();
         let router = &system.policy.router;
         let set = &router.route(self.target(&headers)).unwrap_or(router.no_match()).providers;
-        let issuer = issuer_of(token);
-        let mut accepted = set.ids.iter().map(|&id| &system.providers[id]);
-        let provider = accepted.find(|provider| provider.issues(&issuer));
-        let provider = provider.or(set.introspects.map(|id| &system.providers[id]));
-        let place = provider
-            .map_or(&set.places, |provider| &provider.config.token_from)
-            .first()
-            .filter(|_| !token.is_empty());
         let value = |text: String| {
             HeaderValue::try_from(text).map_err(|_| "the token holds control characters")
         };
+        let mut place = None;
+        if let Some(pair) = as_basic(pasted).filter(|_| set.password.is_some()) {
+            headers.insert(AUTHORIZATION, value(format!("Basic {pair}"))?);
+        } else if !token.is_empty() {
+            let provider = provider_of(token, set, system);
+            place = provider.map_or(&set.places, |provider| &provider.config.token_from).first();
+        }
         match place {
             Some(TokenPlace::Header { name, prefix }) => {
                 let prefix = prefix.as_deref().unwrap_or_default();
@@ -126,6 +138,31 @@ impl Explain {
     }
 }
 
+fn provider_of<'s>(token: &str, set: &ProviderSet, system: &'s System) -> Option<&'s Provider> {
+    let issuer = issuer_of(token);
+    let by_issuer = set.ids.iter().copied().find(|&id| system.providers[id].issues(&issuer));
+    let for_keys = set.api_keys.first().copied();
+    let id = if api_key::is_one(token.as_bytes(), &system.directory) {
+        for_keys
+    } else if Token::looks_like_one(token.as_bytes()) {
+        by_issuer
+    } else {
+        set.introspects.or(for_keys)
+    };
+    Some(&system.providers[id?])
+}
+
+/// The encoded pair, from a header that was pasted or from NAME:PASSWORD.
+fn as_basic(pasted: &str) -> Option<String> {
+    let is = |word: &str, label: &str| word.trim_start_matches(QUOTES).eq_ignore_ascii_case(label);
+    let words: Vec<_> = pasted.split_whitespace().collect();
+    match words[..] {
+        [.., scheme, pair] if is(scheme, "basic") => Some(pair.trim_end_matches(QUOTES).into()),
+        [first, ..] if is(first, "authorization:") => None,
+        _ => pasted.contains(':').then(|| BASE64_STANDARD.encode(pasted)),
+    }
+}
+
 fn issuer_of(token: &str) -> String {
     Token::parse_padded(token).and_then(|token| token.issuer()).unwrap_or_default()
 }
@@ -140,7 +177,7 @@ fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
 
 /// Takes off what comes along when a token is copied from a request, a shell or a JSON reply.
 fn unwrap_pasted(pasted: &str) -> String {
-    let words = pasted.split(|c: char| c.is_whitespace() || "\"'`“”‘’".contains(c));
+    let words = pasted.split(|c: char| c.is_whitespace() || QUOTES.contains(&c));
     let is_label = |word: &&str| {
         ["", "authorization:", "bearer"].iter().any(|label| word.eq_ignore_ascii_case(label))
     };

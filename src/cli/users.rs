@@ -9,6 +9,8 @@ use serde_json::{Value, json};
 
 use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, printable, runtime};
 use crate::clock;
+use crate::config::KeyHash;
+use crate::credential::api_key;
 use crate::directory::{Directory, Enrollment, Status};
 use crate::jose;
 
@@ -44,6 +46,8 @@ enum Action {
     Disable(Who),
     /// Print a `password_hash` for the users file. The password is asked for, or read from a pipe
     HashPassword,
+    /// Print a new API key, and its hash for a user's `api_keys`. The key is kept nowhere
+    ApiKey,
 }
 
 /// The user that a decision is about.
@@ -63,6 +67,11 @@ impl Users {
             }
             Action::Approve { who, name } => who.set(Status::Approved, name.as_deref()),
             Action::HashPassword => hash_password(),
+            Action::ApiKey => {
+                let key = api_key::generate();
+                say!("key:  {key}\nhash: {}", KeyHash::of(key.as_bytes()));
+                Ok(true)
+            }
             Action::Deny(who) => who.set(Status::Denied, None),
             Action::Disable(who) => who.set(Status::Disabled, None),
         }

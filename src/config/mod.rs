@@ -33,15 +33,16 @@ pub(crate) use self::resolve::provider_config::{ListClaim, MIN_SECRET_BYTES};
 use self::resolve::route::Forwarding;
 pub use self::resolve::upstream::{Endpoint, Upstream};
 pub(crate) use self::resolve::vendor::{CLIENT_ID_CLAIMS, Vendor};
-use self::resolve::{check, headers, mending, provider, route, token_service, users};
+use self::resolve::{accepts, check, headers, mending, provider, route, token_service, users};
 pub use self::schema::schema;
+pub use self::settings::api_key::{ApiKey, KeyHash};
 pub(crate) use self::settings::client::LoginSettings;
 pub use self::settings::client::{
     AssertionAudience, AuthMethod, ClientSettings, ResponseMode, Thumbprint,
 };
 pub use self::settings::headers::{Field, Format};
 pub use self::settings::outbound::{OutboundGrant, OutboundSettings};
-pub use self::settings::provider::{CertificateName, UnknownUsers};
+pub use self::settings::provider::{Accepts, CertificateName, UnknownUsers};
 pub use self::settings::root::{
     AccessLog, Cache, Convention, Cors, Limits, Log, SessionSettings, Settings, Tls,
 };
@@ -176,7 +177,10 @@ impl Config {
 
         let providers = settings.providers.iter();
         let mut providers: Vec<_> = providers
-            .filter_map(|(name, written)| provider::resolve(name, written, &settings, report))
+            .filter_map(|(name, written)| match written.accepts {
+                Some(kind) => accepts::resolve(name, kind, written, &settings, report),
+                None => provider::resolve(name, written, &settings, report),
+            })
             .collect();
         if let Some(service) = &settings.token_service {
             token_service::check(service, &settings, report);
@@ -188,12 +192,11 @@ impl Config {
                 "needs at least one enabled provider, with `issuer` and `audiences`",
             );
         }
-        let names: Vec<_> = settings.providers.keys().collect();
         let users = settings
             .users
             .file
             .as_ref()
-            .and_then(|path| users::load(path, &names, report))
+            .and_then(|path| users::load(path, &settings, report))
             .unwrap_or_default();
         let mut config = Self {
             headers: headers::resolve(&settings.headers, report),

@@ -1,17 +1,21 @@
 //! Where a request carries a credential, and one file for each kind. Such a file finds a
 //! [`Credential`], and gives a [`Proof`] of it or a refusal.
 
+pub mod api_key;
 pub mod certificate;
 pub mod cookies;
 pub mod jwt;
 mod opaque;
 mod own_token;
+pub mod password;
 pub mod places;
 mod proof;
+mod secrets;
 pub mod session;
 mod shown;
 pub mod subprotocols;
 pub mod token;
 
 pub use self::proof::{CallerId, Facts, Proof, Via};
+pub use self::secrets::Secrets;
 pub use self::shown::{ClientCertificate, Context, Credential, Kind};

@@ -194,7 +194,7 @@ fn read<'a>(place: &TokenPlace, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
     }
 }
 
-fn after_prefix<'a>(value: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
+pub(super) fn after_prefix<'a>(value: &'a [u8], prefix: &str) -> Option<&'a [u8]> {
     let (head, rest) = value.split_at_checked(prefix.len())?;
     let ends_there = rest.first().is_none_or(u8::is_ascii_whitespace)
         || !prefix.ends_with(|last: char| last.is_ascii_alphanumeric());

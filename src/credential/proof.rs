@@ -34,6 +34,8 @@ pub enum Via {
     Token,
     Certificate,
     Session,
+    ApiKey,
+    Password,
 }
 
 /// How a credential names its caller.
@@ -42,6 +44,24 @@ pub enum CallerId {
     AtProvider(String),
     /// The `sub` of a token that we issued, and the digest of whom it was given to.
     Issued { sub: String, holder: Option<String> },
+    /// The name of a user in the users file.
+    User(String),
+}
+
+impl Facts<'static> {
+    /// Of someone who showed this user's key or password, which is not kept: no header may carry it.
+    pub(super) fn of_user(provider: &Arc<Provider>, via: Via, user: &str, until: Time) -> Self {
+        Self {
+            provider: provider.clone(),
+            via,
+            caller: CallerId::User(user.into()),
+            claims: Claims([("sub".into(), user.into())].into_iter().collect()),
+            key: None,
+            token: None,
+            session_tokens: None,
+            until,
+        }
+    }
 }
 
 impl<'a> Proof<'a> {

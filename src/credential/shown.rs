@@ -1,6 +1,7 @@
 //! A credential as a request shows it. Nothing about it is checked yet.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use rustls::pki_types::CertificateDer;
 
@@ -8,7 +9,7 @@ use super::places::Positions;
 use super::proof::Via;
 use crate::config::{ProviderConfig, TokenPlace};
 use crate::digest;
-use crate::provider::SetName;
+use crate::provider::{Provider, SetName};
 use crate::reason::Reason;
 use crate::session::Sessions;
 use crate::tls::Certificates;
@@ -29,8 +30,9 @@ pub struct Credential<'a> {
 /// Which file proves a credential, and what it needs for that.
 #[derive(Clone, Copy)]
 pub enum Kind<'a> {
-    /// With where it is in the request, unless it is being traded.
+    /// A JWT, an opaque token or an API key. With where it is in the request, unless it is being traded.
     Token(Option<Whereabouts<'a>>),
+    Password(&'a Arc<Provider>),
     Session(&'a Sessions),
     Certificate(&'a ClientCertificate),
 }

@@ -1,29 +1,65 @@
 //! What is in the places of `token_from`: finds it, and tells which kind of credential it is.
 
 use std::borrow::Cow;
+use std::sync::Arc;
 
 use http::HeaderMap;
+use http::header::AUTHORIZATION;
 
 use super::places::{self, Positions};
 use super::proof::{Proof, Via};
 use super::shown::{Context, Credential, Kind, Whereabouts};
-use super::{jwt, opaque, own_token};
+use super::{api_key, jwt, opaque, own_token, password};
+use crate::config::TokenPlace;
+use crate::directory::Directory;
 use crate::jose::Token;
-use crate::provider::{ProviderSet, Providers};
-use crate::reason::{Refusal, Trace};
+use crate::message::list;
+use crate::provider::{Provider, ProviderSet, Providers};
+use crate::reason::{Reason, Refusal, Trace};
 
-/// The one token in the places where the `accepted` providers take one.
+/// Who vouches for what is in those places.
+#[derive(Clone, Copy)]
+pub struct Sources<'a> {
+    pub providers: &'a Providers,
+    pub accepted: &'a ProviderSet,
+    pub directory: &'a Directory,
+}
+
+/// What a token is taken for.
+enum Form<'a> {
+    ApiKey(&'a Arc<Provider>),
+    Opaque(&'a Arc<Provider>),
+    Jwt,
+}
+
+/// The one credential in the places where the accepted providers take one.
 pub fn find<'a>(
-    accepted: &'a ProviderSet,
+    sources: Sources<'a>,
     headers: &'a HeaderMap,
     query: Option<&'a str>,
 ) -> Result<Option<Credential<'a>>, Refusal> {
+    let Sources { providers, accepted, directory } = sources;
     let Some(found) = places::find(&accepted.places, headers, query)? else { return Ok(None) };
+    let whereabouts = Whereabouts { searched: &accepted.places, positions: found.positions };
+    if let (Some(id), Some(authorization)) = (accepted.password, headers.get(AUTHORIZATION))
+        && is_a_password(&found.token, whereabouts, directory)
+    {
+        return Ok(Some(password::credential(authorization.as_bytes(), &providers[id], accepted)));
+    }
     let mut credential = in_hand(found.token, accepted);
-    let positions = found.positions;
-    credential.kind = Kind::Token(Some(Whereabouts { searched: &accepted.places, positions }));
-    credential.context.positions = positions;
+    credential.kind = Kind::Token(Some(whereabouts));
+    credential.context.positions = found.positions;
     Ok(Some(credential))
+}
+
+/// Another provider may take its tokens as the password of HTTP Basic.
+fn is_a_password(token: &[u8], found: Whereabouts<'_>, directory: &Directory) -> bool {
+    found.places().any(|place| match place {
+        TokenPlace::BasicPassword => {
+            !Token::looks_like_one(token) && !api_key::is_one(token, directory)
+        }
+        other => *other == TokenPlace::basic(),
+    })
 }
 
 /// A token that is handed over to be traded, and so is in no place.
@@ -45,24 +81,56 @@ pub fn in_hand<'a>(token: Cow<'a, [u8]>, accepted: &ProviderSet) -> Credential<'
 pub async fn prove<'a>(
     token: &'a [u8],
     whereabouts: Option<Whereabouts<'_>>,
-    providers: &'a Providers,
-    accepted: &ProviderSet,
+    sources: Sources<'a>,
     trace: &mut Trace,
 ) -> Result<Proof<'a>, Refusal> {
-    providers.check_size(token)?;
-    // A JWT, even a broken one, may be another provider's, and so is never shown to this one.
-    if let (Some(id), Some(found)) = (accepted.introspects, whereabouts)
-        && found.is_read_by(&providers[id].config)
-        && !Token::looks_like_one(token)
-    {
-        let proof = opaque::prove(token, &providers[id], trace).await;
-        return proof.map_err(|refusal| refusal.at_provider(&providers[id].config.name));
-    }
-    let token = providers.read(token, &accepted.ids, trace).await?;
-    let proof = if token.provider.config.is_own() {
-        own_token::prove(&token, whereabouts, trace).await
-    } else {
-        jwt::prove(&token, whereabouts, trace).await
+    let Sources { providers, accepted, directory } = sources;
+    let form = match whereabouts {
+        Some(found) => form_of(token, found, sources)?,
+        // Only a JWT can be traded.
+        None => Form::Jwt,
     };
-    proof.map_err(|refusal| refusal.at_provider(&token.provider.config.name))
+    let (provider, proof) = match form {
+        Form::ApiKey(provider) => (provider, api_key::prove(token, provider, directory, trace)),
+        Form::Opaque(provider) => {
+            providers.check_size(token).map_err(|it| it.at_provider(&provider.config.name))?;
+            (provider, opaque::prove(token, provider, trace).await)
+        }
+        Form::Jwt => {
+            let token = providers.read(token, &accepted.ids, trace).await?;
+            if token.provider.config.is_own() {
+                (token.provider, own_token::prove(&token, whereabouts, trace).await)
+            } else {
+                (token.provider, jwt::prove(&token, whereabouts, trace).await)
+            }
+        }
+    };
+    proof.map_err(|refusal| refusal.at_provider(&provider.config.name))
+}
+
+/// A provider is never shown an API key, nor a JWT: even a broken one may be another provider's.
+fn form_of<'a>(
+    token: &[u8],
+    found: Whereabouts<'_>,
+    sources: Sources<'a>,
+) -> Result<Form<'a>, Refusal> {
+    let Sources { providers, accepted, directory } = sources;
+    let reads_it = |provider: &&Arc<Provider>| found.is_read_by(&provider.config);
+    let for_keys = accepted.api_keys.iter().map(|&id| &providers[id]).find(reads_it);
+    let for_opaque = accepted.introspects.map(|id| &providers[id]).filter(reads_it);
+    if for_keys.is_none() && for_opaque.is_none() {
+        return Ok(Form::Jwt);
+    }
+    if api_key::is_one(token, directory) {
+        return for_keys.map(Form::ApiKey).ok_or_else(|| {
+            let found = format_args!("an API key in {}", list(found.places()));
+            Refusal::new(Reason::BadCredential, "credential", "a token", found)
+                .hint("no provider with `accepts: api_key` reads that place on this route")
+        });
+    }
+    let mut readers = accepted.ids.iter().map(|&id| &providers[id]).filter(reads_it);
+    if Token::looks_like_one(token) && readers.any(|provider| provider.config.takes_tokens()) {
+        return Ok(Form::Jwt);
+    }
+    Ok(for_opaque.map(Form::Opaque).or(for_keys.map(Form::ApiKey)).unwrap_or(Form::Jwt))
 }

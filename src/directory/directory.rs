@@ -7,7 +7,8 @@ use indexmap::IndexMap;
 
 use super::enrollment::{Enrollment, Enrollments, Status};
 use super::shut_out::ShutOut;
-use crate::config::{Config, UnknownUsers, User};
+use crate::clock::Time;
+use crate::config::{Config, KeyHash, UnknownUsers, User};
 use crate::digest;
 use crate::reason::{Reason, Refusal, Trace};
 use crate::store::{self, Store};
@@ -18,6 +19,8 @@ pub struct Directory {
     users: IndexMap<String, User>,
     /// For each identity, its user's place in `users`.
     by_principal: HashMap<String, usize>,
+    /// For each API key, its user's place in `users`, and its expiry.
+    by_api_key: HashMap<KeyHash, (usize, Option<Time>)>,
     /// Many apps ignore the case of a user name.
     lower_case_names: OnceLock<HashSet<String>>,
     /// Each provider's `unknown_users`, by its name.
@@ -54,7 +57,9 @@ impl Directory {
     pub fn new(config: &mut Config, store: Option<Arc<Store>>, previous: Option<&Self>) -> Self {
         let users = std::mem::take(&mut config.users);
         let mut by_principal = HashMap::new();
+        let mut by_api_key = HashMap::new();
         for (at, user) in users.values().enumerate() {
+            by_api_key.extend(user.api_keys.iter().map(|key| (key.hash, (at, key.expires))));
             by_principal.extend(user.identities.iter().map(|identity| (identity.clone(), at)));
         }
         let store = store.filter(|store| config.enrolls_users() || store.may_have_records());
@@ -71,6 +76,7 @@ impl Directory {
         Self {
             users,
             by_principal,
+            by_api_key,
             lower_case_names: OnceLock::new(),
             policies: policies.collect(),
             enrollments,
@@ -88,6 +94,20 @@ impl Directory {
     /// The users file, by name.
     pub fn listed_users(&self) -> &IndexMap<String, User> {
         &self.users
+    }
+
+    /// The name of the user who has this key, and its expiry.
+    pub fn owner_of_api_key(&self, key: &[u8]) -> Option<(&str, Option<Time>)> {
+        let &(at, expires) = self.by_api_key.get(&KeyHash::of(key))?;
+        Some((self.users.get_index(at)?.0, expires))
+    }
+
+    /// Of someone who showed the key or password of this user in the file.
+    pub fn standing_of_user(&self, name: &str, trace: &mut Trace) -> Result<Standing<'_>, Refusal> {
+        let (name, user) = self.users.get_key_value(name).ok_or_else(|| unknown_user(name))?;
+        let standing = listed(name, user)?;
+        trace.pass("user", || ("an enabled user", name));
+        Ok(standing)
     }
 
     /// Refuses a caller who is disabled, waiting for approval, or unknown where that is not allowed.

@@ -61,7 +61,7 @@ fn check_route_audiences(
     let is_exempt = match principal.via {
         // A session has no API audience. `login` on the route says that it is meant for sessions.
         Via::Session => route.login,
-        Via::Token | Via::Certificate => false,
+        Via::Token | Via::Certificate | Via::ApiKey | Via::Password => false,
     };
     if route.audiences.is_empty() || is_exempt {
         return Ok(());

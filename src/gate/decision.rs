@@ -1,5 +1,6 @@
 //! What the gate is asked, and what it answers.
 
+use std::net::IpAddr;
 use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName};
@@ -20,6 +21,8 @@ pub struct Request<'a> {
     pub has_body: bool,
     /// What the caller presented in the TLS handshake.
     pub certificate: Option<&'a ClientCertificate>,
+    /// The caller's address, as far as trusted proxies vouch for it.
+    pub client: IpAddr,
 }
 
 /// Whether a decision leaves anything behind. In either mode, keys and a session that are due

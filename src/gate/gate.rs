@@ -9,8 +9,8 @@ use super::enroll::enroll;
 use super::spend::spend_jti;
 use super::{headers, origin};
 use crate::config::Auth;
-use crate::credential::{Credential, Kind, Proof, certificate, jwt, session, token};
-use crate::directory::Directory;
+use crate::credential::{Credential, Kind, Proof, certificate, jwt, password, session, token};
+use crate::directory::{Directory, Passwords};
 use crate::identity::{Cache, Headers, Identified, Identities, Principal};
 use crate::jose::Claims;
 use crate::message::list;
@@ -35,6 +35,7 @@ pub struct Parts {
     pub identities: Identities,
     pub headers: Arc<Headers>,
     pub directory: Arc<Directory>,
+    pub passwords: Arc<Passwords>,
     pub spent: SpentIds,
     /// Set when a header asks for the assertion.
     pub asserter: Option<Asserter>,
@@ -105,7 +106,8 @@ impl Gate {
         route: &'r Route,
         request: &Request<'r>,
     ) -> Result<[Option<Credential<'r>>; 2], Refusal> {
-        let token = || token::find(&route.providers, request.target.headers, request.query);
+        let token =
+            || token::find(self.sources(&route.providers), request.target.headers, request.query);
         if route.providers.takes_tokens
             && let Some(token) = token()?
         {
@@ -118,6 +120,11 @@ impl Gate {
             return Ok([token()?, None]);
         }
         Ok(others)
+    }
+
+    fn sources<'s>(&'s self, accepted: &'s ProviderSet) -> token::Sources<'s> {
+        let Parts { providers, directory, .. } = &self.parts;
+        token::Sources { providers, accepted, directory }
     }
 
     /// A write from another origin is refused here, before it can touch the session.
@@ -177,7 +184,11 @@ impl Gate {
         mode: Mode,
         trace: &mut Trace,
     ) -> Result<Arc<Principal>, Refusal> {
-        let Parts { cache, providers, policy, .. } = &self.parts;
+        let Parts { cache, providers, policy, passwords, .. } = &self.parts;
+        if let Kind::Password(provider) = credential.kind {
+            password::check_throttle(&credential.bytes, passwords, request.client)
+                .map_err(|refusal| refusal.at_provider(&provider.config.name))?;
+        }
         let slot = match mode {
             Mode::Live => cache.slot(credential),
             Mode::DryRun => None,
@@ -187,7 +198,7 @@ impl Gate {
             // Boxed, so that a request that the cache answers carries none of this.
             None => {
                 Box::pin(async {
-                    let proof = self.prove(credential, accepted, trace).await?;
+                    let proof = self.prove(credential, accepted, request, trace).await?;
                     let principal =
                         self.identify(proof, Some(credential), request, mode, trace).await?;
                     cache.insert(slot, &principal);
@@ -214,13 +225,19 @@ impl Gate {
     async fn prove<'c>(
         &'c self,
         credential: &'c Credential<'_>,
-        accepted: &ProviderSet,
+        accepted: &'c ProviderSet,
+        request: &Request<'_>,
         trace: &mut Trace,
     ) -> Result<Proof<'c>, Refusal> {
-        let providers = &self.parts.providers;
+        let Parts { providers, passwords, .. } = &self.parts;
         match credential.kind {
             Kind::Token(whereabouts) => {
-                token::prove(&credential.bytes, whereabouts, providers, accepted, trace).await
+                token::prove(&credential.bytes, whereabouts, self.sources(accepted), trace).await
+            }
+            Kind::Password(provider) => {
+                password::prove(&credential.bytes, provider, passwords, request.client, trace)
+                    .await
+                    .map_err(|refusal| refusal.at_provider(&provider.config.name))
             }
             Kind::Session(sessions) => session::prove(&credential.bytes, sessions, trace).await,
             Kind::Certificate(chain) => certificate::prove(chain, providers, accepted),

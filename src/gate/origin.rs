@@ -32,6 +32,7 @@ pub fn check(policy: &Policy, kind: Kind<'_>, request: &Request<'_>) -> Result<(
         }
         Kind::Token(_) => return Ok(()),
         _ if only_reads(request) => return Ok(()),
+        Kind::Password(_) => ("password", origin_of_host(request)),
         Kind::Session(sessions) => ("session", request.visit(sessions.sites()).origin().into()),
         Kind::Certificate(_) => ("client certificate", origin_of("https", request)),
     };

@@ -12,7 +12,7 @@ pub async fn spend_jti(spent: &SpentIds, principal: &Principal, mode: Mode) -> R
     let Principal { provider, claims, via, .. } = principal;
     let is_single_use = match via {
         Via::Token => provider.config.single_use,
-        Via::Session | Via::Certificate => false,
+        Via::Session | Via::Certificate | Via::ApiKey | Via::Password => false,
     };
     if !is_single_use {
         return Ok(());

@@ -58,6 +58,9 @@ impl Identities {
                 let name = [&*config.name, ":", id].concat();
                 (self.directory.standing(&name, config.unknown_users, trace).await, name)
             }
+            CallerId::User(user) => {
+                (self.directory.standing_of_user(user, trace), [&*config.name, ":", user].concat())
+            }
             CallerId::Issued { sub, holder } => (
                 self.directory.standing_of_issued(sub, holder.as_deref(), trace).await,
                 sub.clone(),

@@ -60,7 +60,7 @@ impl Principal {
         Self {
             via,
             subject_start: match caller {
-                CallerId::AtProvider(id) => name.len() - id.len(),
+                CallerId::AtProvider(id) | CallerId::User(id) => name.len() - id.len(),
                 CallerId::Issued { .. } => 0,
             },
             name,

@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeSet, HashSet};
 
-use super::path;
 use super::require::Requirement;
 use super::route::Route;
+use super::{credential_lint, path};
 use crate::config::{Auth, Config, ProviderConfig, Report, Tenants, Vendor};
 use crate::id::{Id, ProviderId};
 use crate::message::list;
@@ -50,7 +50,7 @@ pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
         }
         check_login_host(route, config, place, report);
         check_shared_issuers(route, is_written, &sharing, config, place, report);
-        check_introspection(route, is_written, config, place, report);
+        credential_lint::run(route, how_to_list_one(is_written), config, place, report);
         for provider in route.providers.ids.iter().map(|&id| config.provider(id)) {
             if trusts_any_tenants_email(provider, &route.require) {
                 report.warn(&format!("{place}.require"), ENTRA_EMAIL);
@@ -100,28 +100,6 @@ fn how_to_list_one(is_written: bool) -> &'static str {
         "list only one in `providers`"
     } else {
         "end `routes` with one that has no matcher and lists only one in `providers`"
-    }
-}
-
-fn check_introspection(
-    route: &Route,
-    is_written: bool,
-    config: &Config,
-    place: &str,
-    report: &mut Report,
-) {
-    let accepted = route.providers.ids.iter().map(|&id| config.provider(id));
-    let mut asked = accepted.filter(|provider| provider.introspects());
-    if let (Some(first), Some(second)) = (asked.next(), asked.next()) {
-        let message = format!(
-            "`{}` and `{}` both have `introspection`, and `{}` accepts both; an opaque token \
-             names no issuer, so one would be shown the other's tokens; {}",
-            first.name,
-            second.name,
-            route.name,
-            how_to_list_one(is_written)
-        );
-        report.fault(place, message);
     }
 }
 

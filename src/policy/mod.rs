@@ -1,6 +1,7 @@
 //! Which route a request is on, and what that route asks of the caller.
 
 mod anchors;
+mod credential_lint;
 mod expr_request;
 mod guard;
 mod lint;

@@ -2,7 +2,7 @@
 
 use indexmap::IndexSet;
 
-use crate::config::{self, Config, ProviderConfig, Report, TokenPlace};
+use crate::config::{self, Accepts, Config, ProviderConfig, Report, TokenPlace};
 use crate::id::ProviderId;
 
 /// The providers that a route, or the token endpoint, accepts.
@@ -15,6 +15,10 @@ pub struct ProviderSet {
     pub takes_tokens: bool,
     /// The one that is asked about opaque tokens.
     pub introspects: Option<ProviderId>,
+    /// Those with `accepts: api_key`.
+    pub api_keys: Vec<ProviderId>,
+    /// The first with `accepts: password`.
+    pub password: Option<ProviderId>,
 }
 
 /// Tells sets apart, so that an answer which was cached for one is not given for another.
@@ -28,16 +32,20 @@ pub enum SetName {
 impl ProviderSet {
     pub fn new(name: SetName, ids: Vec<ProviderId>, config: &Config) -> Self {
         let providers = || ids.iter().map(|&id| config.provider(id));
-        let takes_tokens = providers().any(ProviderConfig::takes_tokens);
+        let takes_tokens = providers().any(ProviderConfig::reads_its_places);
         let mut places = Vec::new();
-        let readers = providers().filter(|provider| provider.takes_tokens() || !takes_tokens);
+        let readers = providers().filter(|provider| provider.reads_its_places() || !takes_tokens);
         for place in readers.flat_map(|provider| &provider.token_from) {
             if !places.contains(place) {
                 places.push(place.clone());
             }
         }
         let introspects = ids.iter().copied().find(|&id| config.provider(id).introspects());
-        Self { name, ids, places, takes_tokens, introspects }
+        let accepting =
+            |kind| ids.iter().copied().filter(move |&id| config.provider(id).accepts == Some(kind));
+        let api_keys = accepting(Accepts::ApiKey).collect();
+        let password = accepting(Accepts::Password).next();
+        Self { name, ids, places, takes_tokens, introspects, api_keys, password }
     }
 
     /// The places to clear before a request goes on. What is in any other is the app's own.

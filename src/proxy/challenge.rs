@@ -24,11 +24,15 @@ pub fn add(response: &mut HeaderMap, refusal: &Refusal, route: &Route, policy: &
     if refusal.reason == Reason::InsufficientScope {
         add_parameter(&mut bearer, "scope", scopes(refusal, route, policy).as_deref());
     }
-    append(response, bearer);
+    let accepted = &route.providers;
+    let takes_only_passwords = accepted.password.is_some() && accepted.places.len() == 1;
+    if !takes_only_passwords {
+        append(response, bearer);
+    }
     // git and other clients send a password only once they are asked for one.
-    if status == StatusCode::UNAUTHORIZED
-        && route.providers.places.contains(&TokenPlace::BasicPassword)
-    {
+    let takes_basic =
+        accepted.password.is_some() || accepted.places.contains(&TokenPlace::BasicPassword);
+    if status == StatusCode::UNAUTHORIZED && takes_basic {
         append(response, format!("Basic {REALM}"));
     }
 }

@@ -87,12 +87,7 @@ pub async fn intercept(
 }
 
 fn call<'a>(exchange: &'a Exchange<'_>, head: &'a Parts, body: &'a [u8]) -> Call<'a> {
-    Call {
-        request: exchange.request(head, !body.is_empty()),
-        body,
-        id: exchange.id(),
-        client: exchange.client,
-    }
+    Call { request: exchange.request(head, !body.is_empty()), body, id: exchange.id() }
 }
 
 fn respond(exchange: &Exchange<'_>, mut answer: Answer) -> Response<Body> {

@@ -113,7 +113,13 @@ impl<'a> Exchange<'a> {
             headers: &head.headers,
             is_relayed: self.trusted,
         };
-        gate::Request { target, query: head.uri.query(), has_body, certificate: self.certificate }
+        gate::Request {
+            target,
+            query: head.uri.query(),
+            has_body,
+            certificate: self.certificate,
+            client: self.client,
+        }
     }
 
     /// Asks the gate, and takes note of its answer.
@@ -179,7 +185,7 @@ impl<'a> Exchange<'a> {
         route: &Route,
         request_headers: &HeaderMap,
     ) -> Response<Body> {
-        let mut response = refusal::problem(refusal.reason.status(), self.reply());
+        let mut response = refusal::response(refusal, self.reply());
         challenge::add(response.headers_mut(), refusal, route, &self.proxy.policy);
         refusal::allow_origin(&self.proxy.policy, request_headers, response.headers_mut());
         response

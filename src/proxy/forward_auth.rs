@@ -57,9 +57,10 @@ pub async fn answer(
     };
     // nginx turns every refusal but 401 and 403 into 500.
     *response.status_mut() = match (convention, response.status()) {
-        (Convention::Nginx | Convention::IngressNginx, StatusCode::BAD_REQUEST) => {
-            StatusCode::FORBIDDEN
-        }
+        (
+            Convention::Nginx | Convention::IngressNginx,
+            StatusCode::BAD_REQUEST | StatusCode::TOO_MANY_REQUESTS,
+        ) => StatusCode::FORBIDDEN,
         (Convention::Nginx, StatusCode::FOUND) => StatusCode::UNAUTHORIZED,
         (_, status) => status,
     };
@@ -103,6 +104,11 @@ fn allow(
         return exchange.fail(StatusCode::BAD_REQUEST, problem);
     }
 
+    let had_cookies = sent.contains_key(COOKIE);
+    let with_secrets = proxy.secrets.places_in(&sent, None);
+    unwanted.extend(with_secrets.iter().filter_map(places::header_of).cloned());
+    places::remove(&with_secrets, &mut sent, None);
+
     // The proxy in front puts our `Authorization` in the place of the caller's.
     let has_a_session = decision.principal().is_some_and(|caller| caller.via == Via::Session);
     let is_read = token_places.iter().any(|place| places::header_of(place) == Some(&AUTHORIZATION));
@@ -114,7 +120,6 @@ fn allow(
         ours.insert(AUTHORIZATION, apps_own.clone());
     }
 
-    let had_cookies = sent.contains_key(COOKIE);
     if !proxy.settings.forward_token {
         unwanted.extend(headers_with_a_token(token_places, &sent));
         places::remove(token_places, &mut sent, None);

@@ -6,6 +6,7 @@ use super::cut_offs::CutOffs;
 use super::strip::Stripper;
 use super::tls;
 use crate::config::{Config, Report, Settings};
+use crate::credential::Secrets;
 use crate::gate::Gate;
 use crate::id::{ById, Id, RouteId};
 use crate::login::Login;
@@ -26,6 +27,7 @@ pub struct Proxy {
     pub(super) token_service: Option<TokenService>,
     pub(super) destinations: ById<RouteId, Destination>,
     pub(super) stripper: Arc<Stripper>,
+    pub(super) secrets: Secrets,
     /// Limits the log lines of refusals and failures.
     pub(super) throttle: Arc<Throttle>,
     pub(super) metrics: Arc<Metrics>,
@@ -35,6 +37,7 @@ pub struct Proxy {
 pub struct Parts {
     pub gate: Arc<Gate>,
     pub policy: Arc<Policy>,
+    pub secrets: Secrets,
     pub login: Option<Login>,
     pub token_service: Option<TokenService>,
     pub metrics: Arc<Metrics>,
@@ -49,7 +52,7 @@ pub(super) struct Destination {
 
 impl Proxy {
     pub fn new(config: Config, parts: Parts, providers: &Providers, report: &mut Report) -> Self {
-        let Parts { gate, policy, login, token_service, metrics } = parts;
+        let Parts { gate, policy, secrets, login, token_service, metrics } = parts;
         let stripper = Arc::new(Stripper::new(config.all_headers()));
         let settings = config.settings;
         let throttle = Arc::new(Throttle::new(
@@ -78,6 +81,7 @@ impl Proxy {
                 .as_ref()
                 .and_then(|files| tls::Server::new(files, providers.all(), report)),
             stripper,
+            secrets,
             throttle,
             settings,
             gate,

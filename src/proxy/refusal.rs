@@ -9,6 +9,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 
 use super::strip::X_REQUEST_ID;
 use crate::policy::Policy;
+use crate::reason::Refusal;
 use crate::transport::Body;
 
 /// What an answer takes from its request.
@@ -16,6 +17,15 @@ use crate::transport::Body;
 pub struct Reply<'a> {
     pub request_id: &'a HeaderValue,
     pub is_grpc: bool,
+}
+
+pub fn response(refusal: &Refusal, reply: Reply<'_>) -> Response<Body> {
+    let mut response = problem(refusal.reason.status(), reply);
+    if let Some(wait) = refusal.retry_after {
+        let seconds = wait.as_secs_f64().ceil().max(1.0) as u64;
+        response.headers_mut().insert(RETRY_AFTER, seconds.into());
+    }
+    response
 }
 
 /// RFC 9457, or for gRPC a response of headers alone.
@@ -52,6 +62,7 @@ fn grpc_status(status: StatusCode) -> u16 {
     const INVALID_ARGUMENT: u16 = 3;
     const DEADLINE_EXCEEDED: u16 = 4;
     const PERMISSION_DENIED: u16 = 7;
+    const RESOURCE_EXHAUSTED: u16 = 8;
     const UNIMPLEMENTED: u16 = 12;
     const UNAVAILABLE: u16 = 14;
     const UNAUTHENTICATED: u16 = 16;
@@ -59,6 +70,7 @@ fn grpc_status(status: StatusCode) -> u16 {
         400 | 411 => INVALID_ARGUMENT,
         401 => UNAUTHENTICATED,
         403 => PERMISSION_DENIED,
+        429 => RESOURCE_EXHAUSTED,
         502 | 503 => UNAVAILABLE,
         408 | 504 => DEADLINE_EXCEEDED,
         _ => UNIMPLEMENTED,

@@ -9,6 +9,7 @@ use super::exchange::Exchange;
 use super::strip::{
     X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
 };
+use crate::config::TokenPlace;
 use crate::credential::{places, session};
 use crate::gate::Decision;
 use crate::policy::{Mount, forwarded};
@@ -20,14 +21,11 @@ pub fn for_upstream(
     decision: &Decision<'_>,
 ) -> Result<(), InvalidUri> {
     let proxy = exchange.proxy;
-    let headers = &mut head.headers;
     if !proxy.settings.forward_token {
-        let shortened =
-            places::remove(decision.route.providers.places_in_use(), headers, head.uri.query());
-        if let Some(query) = shortened {
-            head.uri = places::with_query(head.uri.path(), &query).parse()?;
-        }
+        clear(head, decision.route.providers.places_in_use())?;
     }
+    clear(head, &proxy.secrets.places_in(&head.headers, head.uri.query()))?;
+    let headers = &mut head.headers;
     if proxy.login.is_some() {
         session::remove(headers);
     }
@@ -38,6 +36,13 @@ pub fn for_upstream(
         mount(head, &decision.route.mount)?;
     }
     decision.write_headers(&mut head.headers);
+    Ok(())
+}
+
+fn clear(head: &mut Parts, token_places: &[TokenPlace]) -> Result<(), InvalidUri> {
+    if let Some(query) = places::remove(token_places, &mut head.headers, head.uri.query()) {
+        head.uri = places::with_query(head.uri.path(), &query).parse()?;
+    }
     Ok(())
 }
 

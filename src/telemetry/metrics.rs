@@ -37,6 +37,7 @@ pub struct Metrics {
     pub store_resets: IntCounter,
     session_events: IntCounterVec,
     pub token_requests: IntCounterVec,
+    pub password_hashes: IntCounter,
     pub assertions_signed: IntCounter,
     pub signing_key_age: GaugeVec,
     pub outbound_requests: IntCounterVec,
@@ -151,6 +152,10 @@ impl Metrics {
                 "token_requests_total",
                 "Requests to the token endpoint.",
                 &["grant", "result"],
+            )?,
+            password_hashes: counter(
+                "password_hashes_total",
+                "Passwords that were hashed to check them.",
             )?,
             assertions_signed: counter(
                 "assertions_signed_total",

@@ -11,6 +11,5 @@ mod subject;
 
 pub use self::exchange::Trades;
 pub use self::issue::Issuer;
-pub use self::password::Passwords;
 pub use self::refresh::Chains;
 pub use self::service::TokenService;

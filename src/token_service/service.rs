@@ -10,10 +10,11 @@ use super::error::Error;
 use super::exchange::{self, Trades};
 use super::form::{self, required};
 use super::issue::{Issuer, scopes_of};
-use super::password::Passwords;
+use super::password;
 use super::refresh::{Chain, Chains};
 use super::subject::{Source, Subject};
 use crate::config::Grant;
+use crate::directory::Passwords;
 use crate::endpoint::{self, Answer, Call, Parameters};
 use crate::provider::TradedKey;
 use crate::store;
@@ -130,7 +131,9 @@ impl TokenService {
                 let principal = self.trades.accept(grant, call, form).await?;
                 (Subject::of_principal(&principal), Some(principal))
             }
-            Grant::Password => (self.passwords.check(call.client, form).await?, None),
+            Grant::Password => {
+                (password::check(&self.passwords, call.request.client, form).await?, None)
+            }
             Grant::RefreshToken => return self.refresh(call, form).await,
         };
         let audiences = self.issuer.audiences_asked_for(form);
@@ -176,7 +179,7 @@ impl TokenService {
                 Some(Subject::of_principal(&principal))
             }
             Source::Password(digest) if self.offers(Grant::Password) => {
-                self.passwords.unchanged(&chain.sub, digest)
+                password::unchanged(&self.passwords, &chain.sub, digest)
             }
             Source::Password(_) => None,
         };

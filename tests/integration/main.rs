@@ -10,6 +10,7 @@ extern crate macro_rules_attribute;
 mod deadline;
 
 mod alb;
+mod api_keys;
 mod app_headers;
 mod awkward_apps;
 mod awkward_callers;
@@ -34,6 +35,7 @@ mod limits;
 mod mounts;
 mod outbound;
 mod pages;
+mod passwords;
 mod presets;
 mod properties;
 mod protocols;

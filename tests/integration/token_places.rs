@@ -1,8 +1,5 @@
 //! Where a token is found, and what is left of that place for the app.
 
-use base64::Engine;
-use base64::prelude::BASE64_STANDARD;
-
 use crate::support::*;
 
 /// `idp` with these places, beside a provider that reads `Authorization: Bearer`.
@@ -13,7 +10,7 @@ async fn beside_bearer(places: &str) -> (Gate, Issuer, Issuer) {
 }
 
 fn basic(pair: &str) -> Call {
-    get("/").header("authorization", format!("Basic {}", BASE64_STANDARD.encode(pair)))
+    get("/").basic(pair)
 }
 
 #[apply(timed_test)]

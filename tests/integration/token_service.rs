@@ -8,9 +8,6 @@ use crate::support::*;
 const BEARER: &str = "urn:ietf:params:oauth:grant-type:jwt-bearer";
 const EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
-/// Of "open sesame", at the lowest cost.
-const HASH: &str =
-    "$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHRzYWx0$q4TBruxdV2eUmbk/ZluQKwoYTKpoHTpBXhIM57ZcC5E";
 
 fn users(hash: &str, enabled: bool) -> String {
     format!(

@@ -121,6 +121,7 @@ fn check_blank(place: &str, keys: &[&str], report: &mut Report) {
         [.., "require", "scopes" | "groups"]
         | ["routes", "host" | "methods" | "path" | "path_prefix" | "path_regex"]
         | ["routes", "providers" | "audiences" | "require"] => report.fault(place, MESSAGE),
+        ["users", _, "api_keys", "expires"] => report.fault(place, MESSAGE),
         [.., "headers", _, "basic_password"] => {
             report.fault(place, "is blank, so the user name alone would be sent; give it a value");
         }

@@ -16,6 +16,9 @@ pub fn top_level(settings: &Settings, report: &mut Report) {
     {
         report.fault("upstream", "is required: the app's URL, such as http://127.0.0.1:3000");
     }
+    if settings.defaults.accepts.is_some() {
+        report.fault("defaults.accepts", "is not inherited; write it on a provider");
+    }
     if settings.forward_auth.is_some() && settings.trusted_proxies.is_empty() {
         report.fault(
             "trusted_proxies",

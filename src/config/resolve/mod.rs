@@ -1,5 +1,6 @@
 //! Settings to what the system is built from: layers merged, templates filled, and checks across settings.
 
+pub mod accepts;
 pub mod check;
 pub mod headers;
 mod introspection;

@@ -53,10 +53,13 @@ pub fn resolve(
     let introspection = introspection::settings(&mut step);
     let introspects = introspection.is_some();
     let introspection_url = introspection.as_ref().and_then(|it| it.url.clone());
+    let has_another_use = settings.client_ca_file.is_some()
+        || settings.token_url.is_some()
+        || settings.accepts.is_some();
     let tokenless = settings.issuer.is_none()
         && settings.key_sources().is_empty()
         && !introspects
-        && (settings.client_ca_file.is_some() || settings.token_url.is_some());
+        && has_another_use;
     // A provider that is only for sign-in or outbound calls accepts no bearer tokens.
     let only_has_a_client = settings.audiences.is_none() && settings.client.id.is_some();
     let takes_none = tokenless || (only_has_a_client && !introspects);
@@ -88,6 +91,7 @@ pub fn resolve(
         if all.users.file.is_some() { UnknownUsers::Reject } else { UnknownUsers::Allow };
     let config = ProviderConfig {
         name: name.into(),
+        accepts: settings.accepts,
         vendor: Vendor::of(maker, &issuers.patterns),
         has_preset: maker.is_some(),
         client: client(&mut step, discovery.is_some(), for_sign_in, introspection_url),

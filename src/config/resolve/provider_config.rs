@@ -14,7 +14,7 @@ use super::issuers::Issuers;
 use super::mending::ClaimsInUse;
 use super::vendor::Vendor;
 use crate::config::settings::client::{ClientSettings, LoginSettings};
-use crate::config::settings::provider::{CertificateName, UnknownUsers};
+use crate::config::settings::provider::{Accepts, CertificateName, UnknownUsers};
 use crate::config::settings::route::{ClaimRules, RequireSettings};
 use crate::config::values::{Algorithm, ClaimRef, Secret};
 
@@ -25,6 +25,7 @@ pub const MIN_SECRET_BYTES: usize = 32;
 pub struct ProviderConfig {
     pub name: Arc<str>,
     pub label: String,
+    pub(crate) accepts: Option<Accepts>,
     pub(crate) vendor: Vendor,
     /// Whether it was set up by a preset.
     pub(crate) has_preset: bool,
@@ -168,7 +169,12 @@ impl ProviderConfig {
         (self.takes_tokens() || self.login().is_some()) && !self.is_own()
     }
 
-    /// False for one that is only for sign-in, client certificates or outbound calls.
+    /// Whether it takes anything from the places in its `token_from`.
+    pub(crate) fn reads_its_places(&self) -> bool {
+        self.takes_tokens() || self.accepts.is_some()
+    }
+
+    /// False for one that is only for sign-in, client certificates, the users file or outbound calls.
     pub(crate) fn takes_tokens(&self) -> bool {
         self.audiences.as_ref().is_none_or(|audiences| !audiences.is_empty())
     }
@@ -203,6 +209,11 @@ impl ProviderConfig {
 impl TokenPlace {
     pub fn bearer() -> Self {
         Self::Header { name: AUTHORIZATION, prefix: Some("bearer".into()) }
+    }
+
+    /// The name and password of HTTP Basic, still encoded.
+    pub(crate) fn basic() -> Self {
+        Self::Header { name: AUTHORIZATION, prefix: Some("basic".into()) }
     }
 }
 

@@ -9,14 +9,13 @@ use indexmap::IndexMap;
 use crate::config::read::yaml::Node;
 use crate::config::read::{de, slips};
 use crate::config::report::Report;
+use crate::config::settings::root::Settings;
 use crate::config::settings::users::{User, UsersFile};
 use crate::config::text;
-use crate::config::values::Name;
 
-/// `providers` has every provider in the config, the disabled ones too.
 pub fn load(
     path: &Path,
-    providers: &[&Name],
+    settings: &Settings,
     report: &mut Report,
 ) -> Option<IndexMap<String, User>> {
     let tree = report.load("users.file", path, |bytes| {
@@ -31,7 +30,10 @@ pub fn load(
     note_blanks(&tree, "", true, &mut report.users_file_blanks);
     let users = de::read::<UsersFile>(tree, report).map(|file| file.users);
     if let Some(users) = &users {
-        check(users, &providers.iter().map(|name| name.as_str()).collect(), report);
+        // The disabled ones count too.
+        let providers = settings.providers.keys().map(|name| name.as_str());
+        check(users, &providers.collect(), report);
+        check_api_keys(users, report);
     }
     report.file = config_file;
     users
@@ -76,7 +78,7 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
                        and put it in quotes";
             report.fault(&format!("users.{name}.password_hash"), fix);
         }
-        if !user.enabled && user.identities.is_empty() && user.password_hash.is_none() {
+        if !user.enabled && user.identities.is_empty() && !user.has_secrets() {
             report.warn(
                 &format!("users.{name}"),
                 "has no `identities`, so `enabled: false` shuts nobody out; list them",
@@ -113,6 +115,19 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
                     &place(),
                     format!("`{identity}` also belongs to `{other}`; keep it under one user"),
                 );
+            }
+        }
+    }
+}
+
+fn check_api_keys(users: &IndexMap<String, User>, report: &mut Report) {
+    let mut owners = HashMap::new();
+    for (name, user) in users {
+        for (position, key) in user.api_keys.iter().enumerate() {
+            if let Some(other) = owners.insert(key.hash, name) {
+                let message =
+                    format!("is already one of the keys of `{other}`; write each key once");
+                report.fault(&format!("users.{name}.api_keys[{position}]"), message);
             }
         }
     }

@@ -1,5 +1,6 @@
 //! The settings as they are written, each beside its default. The doc comments become the JSON Schema.
 
+pub mod api_key;
 pub mod client;
 pub mod headers;
 pub mod outbound;

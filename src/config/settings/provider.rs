@@ -16,6 +16,8 @@ section! {
         enabled: Option<bool> => true,
         /// The provider's name as people see it.
         label: Option<String>,
+        /// Takes the API keys or the passwords of the users file, in place of an issuer's tokens.
+        accepts: Option<Accepts>,
         /// Fills in the settings of a known provider.
         preset: Option<String>,
         /// Stands for ${host} in the issuer and URLs.
@@ -140,6 +142,15 @@ section! {
         #[serde(skip_serializing_if = "Option::is_none")]
         subprotocol: Option<String>,
     }
+}
+
+/// A credential that the users file holds the hash of.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Accepts {
+    ApiKey,
+    /// In HTTP Basic.
+    Password,
 }
 
 /// Which part of HTTP Basic is the token.

@@ -2,6 +2,7 @@
 
 use indexmap::IndexMap;
 
+use super::api_key::ApiKey;
 use crate::config::values::Secret;
 
 section! {
@@ -19,5 +20,13 @@ section! {
         email: Option<String>,
         groups: Vec<String>,
         password_hash: Option<Secret>,
+        api_keys: Vec<ApiKey>,
+    }
+}
+
+impl User {
+    /// Whether they have a way in that needs no identity.
+    pub(crate) fn has_secrets(&self) -> bool {
+        self.password_hash.is_some() || !self.api_keys.is_empty()
     }
 }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::sync::Arc;
 
+use base64::prelude::{BASE64_STANDARD, Engine};
 use http::{HeaderMap, HeaderValue, Request, Response};
 use http_body_util::BodyExt;
 use hyper::body::Incoming;
@@ -53,6 +54,10 @@ impl Call {
 
     pub fn bearer(self, token: &str) -> Self {
         self.header("authorization", format!("Bearer {token}"))
+    }
+
+    pub fn basic(self, pair: &str) -> Self {
+        self.header("authorization", format!("Basic {}", BASE64_STANDARD.encode(pair)))
     }
 
     pub fn body(mut self, body: impl Into<Vec<u8>>) -> Self {
@@ -131,6 +136,10 @@ impl Call {
 impl Reply {
     pub fn header(&self, name: &str) -> &str {
         self.headers.get(name).map_or("", |value| value.to_str().unwrap())
+    }
+
+    pub fn challenges(&self) -> Vec<&str> {
+        self.headers.get_all("www-authenticate").iter().map(|it| it.to_str().unwrap()).collect()
     }
 
     pub fn json(&self) -> Value {

@@ -24,6 +24,10 @@ pub use self::pki::Ca;
 pub use self::server::full;
 pub use self::wire::{Frame, PREFACE, listen, open_gate, open_gate_with, raw_http2, scripted};
 
+/// Of "open sesame", at the lowest cost.
+pub const HASH: &str =
+    "$argon2id$v=19$m=8,t=1,p=1$c2FsdHNhbHRzYWx0$q4TBruxdV2eUmbk/ZluQKwoYTKpoHTpBXhIM57ZcC5E";
+
 /// How long a test waits for an event before it fails.
 pub const PATIENCE: Duration = Duration::from_secs(30);
 

@@ -1,0 +1,45 @@
+//! A provider with `accepts`: its callers show an API key or a password from the users file.
+
+use super::provider;
+use super::provider_config::{ProviderConfig, TokenPlace};
+use crate::config::report::Report;
+use crate::config::settings::provider::{Accepts, ProviderSettings, UnknownUsers};
+use crate::config::settings::root::Settings;
+
+/// `None` for a disabled provider. Of `defaults`, only what is not about an issuer's tokens reaches it.
+pub fn resolve(
+    name: &str,
+    kind: Accepts,
+    own: &ProviderSettings,
+    all: &Settings,
+    report: &mut Report,
+) -> Option<ProviderConfig> {
+    let that_apply = |settings: &ProviderSettings| ProviderSettings {
+        enabled: settings.enabled,
+        label: settings.label.clone(),
+        accepts: Some(kind),
+        token_from: settings.token_from.clone().filter(|_| kind == Accepts::ApiKey),
+        require: settings.require.clone(),
+        ..ProviderSettings::default()
+    };
+    let settings = that_apply(own).over(&that_apply(&all.defaults));
+    let config = provider::resolve(name, &settings, &Settings::default(), report)?;
+    if *own != that_apply(own) {
+        let message = "goes only with `enabled`, `label`, `require` and, for API keys, `token_from`; \
+            for an issuer's tokens, add another provider";
+        report.fault(&config.place("accepts"), message);
+    }
+    if all.users.file.is_none() {
+        report.fault(&config.place("accepts"), "needs `users.file`, which holds the hashes");
+    }
+    Some(ProviderConfig {
+        token_from: match kind {
+            Accepts::ApiKey => config.token_from.clone(),
+            Accepts::Password => vec![TokenPlace::basic()],
+        },
+        unknown_users: UnknownUsers::Reject,
+        groups_claims: Vec::new(),
+        group_lists: Vec::new(),
+        ..config
+    })
+}

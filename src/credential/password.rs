@@ -1,0 +1,123 @@
+//! The name and password of a user in the users file, in HTTP Basic (RFC 7617).
+
+use std::net::IpAddr;
+use std::sync::Arc;
+
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+
+use super::places::{self, Positions};
+use super::proof::{Facts, Proof, Via};
+use super::shown::{Context, Credential, Kind};
+use crate::clock::{self, Time};
+use crate::directory::{Denial, Passwords};
+use crate::provider::{Provider, ProviderSet};
+use crate::reason::{Reason, Refusal, Trace};
+
+/// Well within the time for which [`Passwords`] remembers a right password, and so counts guesses.
+const CACHED_FOR: Time = 60.0;
+
+/// The name and password in the value of an `Authorization` header.
+pub fn parse(authorization: &[u8]) -> Option<(String, String)> {
+    let encoded = places::after_prefix(authorization.trim_ascii(), "basic")?;
+    let pair = match String::from_utf8(STANDARD_PAD_INDIFFERENT.decode(encoded).ok()?) {
+        Ok(text) => text,
+        // Python's `requests` and other clients send Latin-1.
+        Err(error) => error.into_bytes().into_iter().map(char::from).collect(),
+    };
+    let (name, password) = pair.split_once(':')?;
+    (!name.is_empty() && !password.is_empty()).then(|| (name.into(), password.into()))
+}
+
+pub(super) fn credential<'a>(
+    authorization: &'a [u8],
+    provider: &'a Arc<Provider>,
+    accepted: &ProviderSet,
+) -> Credential<'a> {
+    Credential {
+        kind: Kind::Password(provider),
+        bytes: authorization.into(),
+        context: Context {
+            via: Via::Password,
+            providers: Some(accepted.name),
+            positions: Positions::NONE,
+        },
+        absent_if: &[],
+        access_request: None,
+    }
+}
+
+/// To be called before the cache is asked.
+pub fn check_throttle(
+    authorization: &[u8],
+    passwords: &Passwords,
+    client: IpAddr,
+) -> Result<(), Refusal> {
+    let (name, _) = parse(authorization).ok_or_else(malformed)?;
+    passwords.check_throttle(client, &name).map_err(|denial| refusal(denial, &name))
+}
+
+pub async fn prove(
+    authorization: &[u8],
+    provider: &Arc<Provider>,
+    passwords: &Passwords,
+    client: IpAddr,
+    trace: &mut Trace,
+) -> Result<Proof<'static>, Refusal> {
+    let (name, password) = parse(authorization).ok_or_else(malformed)?;
+    passwords.verify(client, &name, &password).await.map_err(|denial| refusal(denial, &name))?;
+    trace.pass("password", || ("a user's name and password", format!("those of {name}")));
+    Ok(Proof(Facts::of_user(provider, Via::Password, &name, clock::now() + CACHED_FOR)))
+}
+
+fn malformed() -> Refusal {
+    let expected = "`Basic`, then a name, a colon and a password in base64";
+    Refusal::new(Reason::BadCredential, "format", expected, "something else")
+}
+
+fn refusal(denial: Denial, name: &str) -> Refusal {
+    let bad = |found: &str| {
+        Refusal::new(Reason::BadCredential, "password", "a user's name and password", found)
+    };
+    match denial {
+        Denial::Wrong => bad(&format!("a wrong password for {name}")),
+        // What was typed as a name may be a password.
+        Denial::NoSuchUser => bad("a name that no user with a password has"),
+        Denial::Disabled => Refusal::new(Reason::UserDisabled, "user", "an enabled user", name),
+        Denial::Throttled(wait) => {
+            let found = "too many, for this name or from this address";
+            Refusal::new(Reason::RateLimited, "password", "few wrong passwords", found)
+                .retry_after(wait)
+        }
+        Denial::Busy => {
+            let found = "too many are waiting";
+            Refusal::new(Reason::ProviderUnavailable, "password", "a turn to check it", found)
+                .hint("many callers are showing new or wrong passwords at once; try again")
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[apply(timed_test)]
+    fn the_name_ends_at_the_first_colon() {
+        let encoded = |pair: &[u8]| format!("Basic {}", STANDARD_PAD_INDIFFERENT.encode(pair));
+        for (value, pair) in [
+            (encoded(b"ann:a:b"), Some(("ann", "a:b"))),
+            (encoded("zoë:ß".as_bytes()), Some(("zoë", "ß"))),
+            (encoded(b"zo\xeb:\xdf"), Some(("zoë", "ß"))),
+            ("bAsIc  YTpiYw".into(), Some(("a", "bc"))),
+            (encoded(b"ann"), None),
+            (encoded(b"ann:"), None),
+            (encoded(b":secret"), None),
+            ("Basic ann:secret".into(), None),
+            ("BasicYTpi".into(), None),
+            ("Basic".into(), None),
+        ] {
+            let parsed = parse(value.as_bytes());
+            assert_eq!(parsed.as_ref().map(|(a, b)| (&**a, &**b)), pair, "{value}");
+        }
+    }
+}

@@ -1,0 +1,58 @@
+//! Opaque tokens, API keys and passwords name no issuer, so a route must leave no doubt whose one is.
+
+use super::route::Route;
+use crate::config::{Config, ProviderConfig, Report, TokenPlace};
+
+/// `fix` says how to leave one of two providers out of this route.
+pub fn run(route: &Route, fix: &str, config: &Config, place: &str, report: &mut Report) {
+    let accepted = route.providers.ids.iter().map(|&id| config.provider(id));
+    let with_no_issuer: Vec<_> =
+        accepted.filter(|provider| provider.introspects() || provider.accepts.is_some()).collect();
+    for (position, first) in with_no_issuer.iter().enumerate() {
+        for second in &with_no_issuer[position + 1..] {
+            if let Some(clash) = clash(first, second).or_else(|| clash(second, first)) {
+                let (first, second, route) = (&first.name, &second.name, &route.name);
+                report.fault(
+                    place,
+                    format!("`{first}` and `{second}` {clash}, and `{route}` accepts both; {fix}"),
+                );
+            }
+        }
+    }
+    for provider in with_no_issuer.iter().filter(|provider| provider.accepts.is_some()) {
+        warn_of_rules_for_tokens(route, provider, place, report);
+    }
+}
+
+fn clash(first: &ProviderConfig, second: &ProviderConfig) -> Option<&'static str> {
+    if first.introspects() && second.introspects() {
+        return Some("both have `introspection`, so one would be shown the other's tokens");
+    }
+    if first.introspects()
+        && first.token_from.contains(&TokenPlace::BasicPassword)
+        && second.token_from.contains(&TokenPlace::basic())
+    {
+        return Some("both read HTTP Basic, where an opaque token looks like a password");
+    }
+    let shares_a_place = first.token_from.iter().any(|place| second.token_from.contains(place));
+    (first.accepts == second.accepts && shares_a_place)
+        .then_some("take the same credential from the same place")
+}
+
+fn warn_of_rules_for_tokens(
+    route: &Route,
+    provider: &ProviderConfig,
+    place: &str,
+    report: &mut Report,
+) {
+    let needs_scopes = !route.require.scopes.is_empty()
+        || provider.require.scopes.as_ref().is_some_and(|scopes| !scopes.is_empty());
+    if needs_scopes || !route.audiences.is_empty() {
+        let message = format!(
+            "asks for scopes or an audience, which no caller of `{}` has; leave it out of \
+             `providers`, or move that rule to the `require` of the tokens' provider",
+            provider.name
+        );
+        report.warn(place, message);
+    }
+}
