@@ -67,6 +67,8 @@ reasons! {
         "get a new token: the provider has revoked this one, or does not know it",
     BadCredential "bad_credential" UNAUTHORIZED
         "send an API key, or a name and password, of a user in the users file",
+    BadProof "bad_proof" UNAUTHORIZED
+        "send `Authorization: DPoP`, and a new proof for this request, signed with the token's key",
     UnknownUser "unknown_user" FORBIDDEN
         "add the principal to a user's `identities` in the users file",
     UserDisabled "user_disabled" FORBIDDEN

@@ -14,7 +14,7 @@ use crate::identity::{Cache, Headers, Identities};
 use crate::login::{Account, Attempts, Callback, Flow, Login};
 use crate::outbound::Outbound;
 use crate::policy::Policy;
-use crate::provider::{self, KeyCache, Provider, Providers, SpentIds};
+use crate::provider::{self, KeyCache, Provider, Providers, SeenProofs, SpentIds};
 use crate::proxy::{self, Proxy};
 use crate::session::{Sessions, Sites};
 use crate::signing::{Asserter, Signer};
@@ -38,6 +38,8 @@ pub struct System {
     pub background: TaskTracker,
     /// Kept to lend its counts of failures to the next version.
     passwords: Arc<Passwords>,
+    /// Kept to lend its memory to the next version.
+    proofs: Arc<SeenProofs>,
     /// Only a system that serves touches it, not `check` or `explain`.
     key_cache: Option<Arc<KeyCache>>,
     /// Whether a feature cannot do without the store.
@@ -71,6 +73,12 @@ impl System {
 
         let old_passwords = previous.map(|old| &*old.passwords);
         let passwords = Arc::new(Passwords::new(directory.clone(), metrics, old_passwords));
+        let needs_store = config.needs_store();
+        let proofs = Arc::new(SeenProofs::new(
+            store.clone().filter(|_| needs_store),
+            config.settings.limits.dpop_proofs,
+            previous.map(|old| &*old.proofs),
+        ));
 
         let mut sessions = None;
         if let (Some(sites), Some(store)) = (Sites::new(&config.settings), &store)
@@ -96,6 +104,7 @@ impl System {
             directory: directory.clone(),
             passwords: passwords.clone(),
             spent: SpentIds::new(store.clone()),
+            proofs: proofs.clone(),
             asserter: Asserter::new(&config, signer.as_ref(), metrics),
         }));
 
@@ -124,7 +133,6 @@ impl System {
                 Some(TokenService::new(issuer, trades, passwords.clone(), chains, metrics.clone()));
         }
 
-        let needs_store = config.needs_store();
         let key_cache = config.settings.key_cache.as_ref().map(|settings| {
             Arc::new(KeyCache::new(report.resolve(&settings.directory), clock::now))
         });
@@ -148,6 +156,7 @@ impl System {
             proxy,
             background,
             passwords,
+            proofs,
             key_cache,
             needs_store,
         }

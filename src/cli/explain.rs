@@ -13,7 +13,7 @@ use serde_json::{Map, Value, json};
 use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, printable, runtime};
 use crate::app::System;
 use crate::config::TokenPlace;
-use crate::credential::api_key;
+use crate::credential::{api_key, dpop};
 use crate::gate::{self, Decision, Mode};
 use crate::jose::Token;
 use crate::policy;
@@ -33,7 +33,7 @@ pub struct Explain {
     host: String,
     #[arg(long, default_value = "/")]
     path: PathAndQuery,
-    /// A request header that a rule reads, as "Name: value"
+    /// A request header that a rule reads, or a DPoP proof, as "Name: value"
     #[arg(long, value_parser = header)]
     header: Vec<(HeaderName, HeaderValue)>,
     /// Print JSON
@@ -106,7 +106,9 @@ impl Explain {
             headers.insert(AUTHORIZATION, value(format!("Basic {pair}"))?);
         } else if !token.is_empty() {
             let provider = provider_of(token, set, system);
-            place = provider.map_or(&set.places, |provider| &provider.config.token_from).first();
+            let places = provider.map_or(&set.places, |provider| &provider.config.token_from);
+            let with_proof = places.iter().find(|&place| *place == TokenPlace::dpop());
+            place = with_proof.filter(|_| headers.contains_key(dpop::HEADER)).or(places.first());
         }
         match place {
             Some(TokenPlace::Header { name, prefix }) => {
@@ -179,7 +181,9 @@ fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
 fn unwrap_pasted(pasted: &str) -> String {
     let words = pasted.split(|c: char| c.is_whitespace() || QUOTES.contains(&c));
     let is_label = |word: &&str| {
-        ["", "authorization:", "bearer"].iter().any(|label| word.eq_ignore_ascii_case(label))
+        ["", "authorization:", "bearer", "dpop"]
+            .iter()
+            .any(|label| word.eq_ignore_ascii_case(label))
     };
     words.skip_while(is_label).collect::<String>().trim_end_matches([',', ';']).into()
 }

@@ -42,7 +42,7 @@ pub use self::settings::client::{
 };
 pub use self::settings::headers::{Field, Format};
 pub use self::settings::outbound::{OutboundGrant, OutboundSettings};
-pub use self::settings::provider::{Accepts, CertificateName, UnknownUsers};
+pub use self::settings::provider::{Accepts, CertificateName, Dpop, UnknownUsers};
 pub use self::settings::root::{
     AccessLog, Cache, Convention, Cors, Limits, Log, SessionSettings, Settings, Tls,
 };
@@ -140,6 +140,11 @@ impl Config {
         }) || self.signs_browsers_in()
             || self.enrolls_users()
             || self.providers.iter().any(|provider| provider.single_use)
+            || (self.takes_dpop() && self.settings.store != StoreSettings::default())
+    }
+
+    pub(crate) fn takes_dpop(&self) -> bool {
+        self.providers.iter().any(|provider| provider.dpop.is_some())
     }
 
     /// The readable settings, with no checks.
@@ -227,6 +232,13 @@ impl Config {
                 "public_url",
                 "is required to sign browsers in or to sign tokens: \
                  the address that callers use, such as https://app.example.com",
+            );
+        }
+        if config.settings.public_url.is_none() && config.takes_dpop() {
+            report.fault(
+                "public_url",
+                "is required for `dpop`, as each proof names the address that it is for, \
+                 such as https://api.example.com",
             );
         }
         Some(config)

@@ -4,6 +4,7 @@
 pub mod api_key;
 pub mod certificate;
 pub mod cookies;
+pub mod dpop;
 pub mod jwt;
 mod opaque;
 mod own_token;

@@ -85,6 +85,11 @@ fn check_is_access_token(
         return Err(Refusal::new(Reason::MalformedToken, "token type", "an access token", found)
             .hint("a token of this type is not a credential; send an access token"));
     }
+    let is_dpop = claims.text("token_type").is_some_and(|it| it.eq_ignore_ascii_case("dpop"));
+    if is_dpop && claims.get("cnf").is_none() {
+        let expected = "`cnf` for a token of the type DPoP (RFC 9449 §6.2)";
+        return Err(Refusal::new(Reason::MissingClaim, "binding", expected, "none"));
+    }
     jwt::check_is_access_token(config, claims, trace)
 }
 

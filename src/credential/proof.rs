@@ -32,6 +32,8 @@ pub struct Facts<'a> {
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub enum Via {
     Token,
+    /// A token under `Authorization: DPoP`. Its proof is checked on each request.
+    DpopToken,
     Certificate,
     Session,
     ApiKey,

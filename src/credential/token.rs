@@ -105,7 +105,12 @@ pub async fn prove<'a>(
             }
         }
     };
-    proof.map_err(|refusal| refusal.at_provider(&provider.config.name))
+    let Proof(mut facts) = proof.map_err(|refusal| refusal.at_provider(&provider.config.name))?;
+    let mut its_places = whereabouts.into_iter().flat_map(Whereabouts::places);
+    if provider.config.dpop.is_some() && its_places.any(|place| *place == TokenPlace::dpop()) {
+        facts.via = Via::DpopToken;
+    }
+    Ok(Proof(facts))
 }
 
 /// A provider is never shown an API key, nor a JWT: even a broken one may be another provider's.

@@ -1,27 +1,28 @@
 //! Step 5: whether a known caller may make this request. It runs whether or not the principal
 //! came from the cache.
 
-use serde_json::Value;
-
+use super::binding;
 use super::decision::Request;
-use crate::credential::{ClientCertificate, Via};
+use crate::credential::Via;
 use crate::identity::Principal;
-use crate::jose::Claims;
-use crate::policy::{Policy, Route};
+use crate::jose::dpop;
+use crate::policy::{Policy, Requirement, Route};
 use crate::provider::lists;
-use crate::reason::{Reason, Refusal, Trace};
+use crate::reason::{Refusal, Trace};
 
+/// Gives the request's DPoP proof, if it needed one.
 pub fn authorize(
     policy: &Policy,
     route: &Route,
     principal: &Principal,
     request: &Request<'_>,
     trace: &mut Trace,
-) -> Result<(), Refusal> {
+) -> Result<Option<dpop::Checked>, Refusal> {
     check_route_audiences(route, principal, trace)?;
-    authorize_anywhere(policy, principal, request, trace)?;
-    let checked = route.require.check(principal.as_caller(), request.target, trace);
-    checked.map_err(|refusal| with_advice(refusal, principal))
+    let proof = binding::check(policy, principal, request, trace)?;
+    check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)?;
+    check_rules(&route.require, principal, request, trace)?;
+    Ok(proof)
 }
 
 /// The checks that hold wherever the credential is shown: its binding, and its provider's `require`.
@@ -31,10 +32,16 @@ pub fn authorize_anywhere(
     request: &Request<'_>,
     trace: &mut Trace,
 ) -> Result<(), Refusal> {
-    if principal.is_bound {
-        check_binding(&principal.claims, request.certificate)?;
-    }
-    let rules = &policy.provider_rules[principal.provider.id];
+    binding::check(policy, principal, request, trace)?;
+    check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)
+}
+
+fn check_rules(
+    rules: &Requirement,
+    principal: &Principal,
+    request: &Request<'_>,
+    trace: &mut Trace,
+) -> Result<(), Refusal> {
     let checked = rules.check(principal.as_caller(), request.target, trace);
     checked.map_err(|refusal| with_advice(refusal, principal))
 }
@@ -61,7 +68,7 @@ fn check_route_audiences(
     let is_exempt = match principal.via {
         // A session has no API audience. `login` on the route says that it is meant for sessions.
         Via::Session => route.login,
-        Via::Token | Via::Certificate | Via::ApiKey | Via::Password => false,
+        Via::Token | Via::DpopToken | Via::Certificate | Via::ApiKey | Via::Password => false,
     };
     if route.audiences.is_empty() || is_exempt {
         return Ok(());
@@ -71,28 +78,4 @@ fn check_route_audiences(
         &route.audiences,
         trace,
     )
-}
-
-/// A token with `cnf` is good only from whoever holds the key that it names (RFC 7800, RFC 8705).
-fn check_binding(claims: &Claims, presented: Option<&ClientCertificate>) -> Result<(), Refusal> {
-    let Some(confirmation) = claims.get("cnf") else { return Ok(()) };
-    let only_method = confirmation.as_object().filter(|methods| methods.len() == 1);
-    let Some(Value::String(bound)) = only_method.and_then(|methods| methods.get("x5t#S256")) else {
-        let expected = "no `cnf`, or one with only `x5t#S256`";
-        return Err(Refusal::new(Reason::MalformedToken, "binding", expected, confirmation).hint(
-            "the token is bound to a key in a way that claimgate cannot check, such as DPoP",
-        ));
-    };
-    let presented = presented.map(ClientCertificate::thumbprint);
-    if presented != Some(bound) {
-        let expected = format!("the client certificate {bound}");
-        return Err(Refusal::new(
-            Reason::BadSignature,
-            "binding",
-            expected,
-            presented.unwrap_or("none"),
-        )
-        .hint("send this token over TLS with the certificate that it was issued for"));
-    }
-    Ok(())
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::authorize::{authorize, authorize_anywhere};
 use super::decision::{Decision, Mode, Request};
 use super::enroll::enroll;
-use super::spend::spend_jti;
+use super::spend::{spend_jti, spend_proof};
 use super::{headers, origin};
 use crate::config::Auth;
 use crate::credential::{Credential, Kind, Proof, certificate, jwt, password, session, token};
@@ -15,7 +15,7 @@ use crate::identity::{Cache, Headers, Identified, Identities, Principal};
 use crate::jose::Claims;
 use crate::message::list;
 use crate::policy::{self, Policy, Route};
-use crate::provider::{Provider, ProviderSet, Providers, SpentIds, TradedKey};
+use crate::provider::{Provider, ProviderSet, Providers, SeenProofs, SpentIds, TradedKey};
 use crate::reason::{Reason, Refusal, Trace};
 use crate::session::Sessions;
 use crate::signing::Asserter;
@@ -37,6 +37,7 @@ pub struct Parts {
     pub directory: Arc<Directory>,
     pub passwords: Arc<Passwords>,
     pub spent: SpentIds,
+    pub proofs: Arc<SeenProofs>,
     /// Set when a header asks for the assertion.
     pub asserter: Option<Asserter>,
 }
@@ -53,7 +54,7 @@ impl Gate {
         mode: Mode,
         trace: &mut Trace,
     ) -> Decision<'_> {
-        let Parts { policy, headers, asserter, spent, .. } = &self.parts;
+        let Parts { policy, headers, asserter, spent, proofs, .. } = &self.parts;
         // 1. Route.
         let router = &policy.router;
         let route = match router.route(request.target) {
@@ -76,11 +77,12 @@ impl Gate {
             let Some(principal) = principal else { return anonymous() };
             let named = at_provider_of(&principal);
             // 5. Authorize.
-            authorize(policy, route, &principal, request, trace).map_err(&named)?;
+            let proof = authorize(policy, route, &principal, request, trace).map_err(&named)?;
             let added =
                 headers::for_caller(headers, asserter.as_ref(), route, &principal, request, mode)
                     .map_err(&named)?;
             // 6. Spend.
+            spend_proof(proofs, proof.as_ref(), &principal, mode).await.map_err(&named)?;
             spend_jti(spent, &principal, mode).await.map_err(named)?;
             let left_out = &headers.of_route(route.id).left_out;
             Ok(Decision { route, outcome: Ok(Some(principal)), left_out, added })

@@ -44,6 +44,7 @@
 //! [`Decision::enforced`].
 
 mod authorize;
+mod binding;
 mod decision;
 mod enroll;
 mod gate;

@@ -96,7 +96,7 @@ pub(crate) fn pem_key(id: &str, pem: &str) -> Result<Key, String> {
     Ok(key)
 }
 
-fn key(jwk: &Value) -> Result<Key, String> {
+pub(super) fn key(jwk: &Value) -> Result<Key, String> {
     let text = |name: &str| jwk[name].as_str().filter(|text| !text.is_empty());
     let bytes = |name: &str| {
         text(name).and_then(lenient_base64).ok_or_else(|| format!("has no readable `{name}`"))

@@ -1,6 +1,7 @@
 //! Tokens, keys and claim checks, as pure functions of bytes and a clock.
 
 mod claims;
+pub mod dpop;
 pub mod introspected;
 pub mod jwks;
 mod key;

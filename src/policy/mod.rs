@@ -23,4 +23,5 @@ pub use self::lint::shared_issuers;
 pub use self::mount::Mount;
 pub use self::policy::Policy;
 pub use self::request::{Request, forwarded, moves_host_or_path};
+pub use self::require::Requirement;
 pub use self::route::Route;

@@ -13,6 +13,7 @@ use super::{anchors, lint, mount, mount_lint, provider_lint};
 use crate::config::{Config, Cors, ProviderConfig, Report, RouteSettings};
 use crate::id::{ById, Id, ProviderId, RouteId};
 use crate::provider::{self, ProviderSet, SetName};
+use crate::session::Sites;
 
 /// The routes, each provider's own `require`, and the other origins that are trusted.
 pub struct Policy {
@@ -20,6 +21,8 @@ pub struct Policy {
     pub provider_rules: ById<ProviderId, Requirement>,
     provider_ids: HashMap<Arc<str>, ProviderId>,
     pub cors: Cors,
+    /// Set if there is a `public_url`.
+    pub sites: Option<Sites>,
 }
 
 impl Policy {
@@ -30,7 +33,13 @@ impl Policy {
         mount_lint::run(router.routes(), &provider_rules, config, report);
         let provider_ids =
             config.provider_ids().map(|id| (config.provider(id).name.clone(), id)).collect();
-        Self { router, provider_rules, provider_ids, cors: config.settings.cors.clone() }
+        Self {
+            router,
+            provider_rules,
+            provider_ids,
+            cors: config.settings.cors.clone(),
+            sites: Sites::new(&config.settings),
+        }
     }
 
     /// The `require` of the provider with this name.

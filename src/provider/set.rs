@@ -2,7 +2,7 @@
 
 use indexmap::IndexSet;
 
-use crate::config::{self, Accepts, Config, ProviderConfig, Report, TokenPlace};
+use crate::config::{self, Accepts, Config, Dpop, ProviderConfig, Report, TokenPlace};
 use crate::id::ProviderId;
 
 /// The providers that a route, or the token endpoint, accepts.
@@ -19,6 +19,8 @@ pub struct ProviderSet {
     pub api_keys: Vec<ProviderId>,
     /// The first with `accepts: password`.
     pub password: Option<ProviderId>,
+    /// `Require` if none of them takes anything as a bearer token, and else `Allow` if one has `dpop`.
+    pub dpop: Option<Dpop>,
 }
 
 /// Tells sets apart, so that an answer which was cached for one is not given for another.
@@ -45,7 +47,15 @@ impl ProviderSet {
             |kind| ids.iter().copied().filter(move |&id| config.provider(id).accepts == Some(kind));
         let api_keys = accepting(Accepts::ApiKey).collect();
         let password = accepting(Accepts::Password).next();
-        Self { name, ids, places, takes_tokens, introspects, api_keys, password }
+        let takes_bearer = |provider: &ProviderConfig| {
+            provider.reads_its_places()
+                && provider.dpop != Some(Dpop::Require)
+                && provider.token_from.contains(&TokenPlace::bearer())
+        };
+        let dpop = providers().find_map(|provider| provider.dpop);
+        let dpop =
+            dpop.map(|first| if providers().any(takes_bearer) { Dpop::Allow } else { first });
+        Self { name, ids, places, takes_tokens, introspects, api_keys, password, dpop }
     }
 
     /// The places to clear before a request goes on. What is in any other is the app's own.

@@ -3,47 +3,82 @@
 use http::header::WWW_AUTHENTICATE;
 use http::{HeaderMap, HeaderValue, StatusCode};
 
-use crate::config::TokenPlace;
+use crate::config::{Dpop, TokenPlace};
+use crate::credential::dpop;
+use crate::jose;
 use crate::policy::{Policy, Route};
 use crate::reason::{Reason, Refusal};
 
+const BEARER: &str = "Bearer";
+const DPOP: &str = "DPoP";
 const REALM: &str = r#"realm="claimgate""#;
 
-pub fn add(response: &mut HeaderMap, refusal: &Refusal, route: &Route, policy: &Policy) {
-    let status = refusal.reason.status();
-    let error = match (refusal.reason, status) {
-        (Reason::MissingToken, _) => None,
-        // A client that reads this has its user sign in again, which mends no other 403.
-        (Reason::InsufficientScope, _) => Some("insufficient_scope"),
-        (_, StatusCode::BAD_REQUEST) => Some("invalid_request"),
-        (_, StatusCode::UNAUTHORIZED) => Some("invalid_token"),
-        _ => return,
-    };
-    let mut bearer = format!("Bearer {REALM}");
-    add_parameter(&mut bearer, "error", error);
-    if refusal.reason == Reason::InsufficientScope {
-        add_parameter(&mut bearer, "scope", scopes(refusal, route, policy).as_deref());
-    }
-    let accepted = &route.providers;
-    let takes_only_passwords = accepted.password.is_some() && accepted.places.len() == 1;
-    if !takes_only_passwords {
-        append(response, bearer);
-    }
-    // git and other clients send a password only once they are asked for one.
-    let takes_basic =
-        accepted.password.is_some() || accepted.places.contains(&TokenPlace::BasicPassword);
-    if status == StatusCode::UNAUTHORIZED && takes_basic {
-        append(response, format!("Basic {REALM}"));
-    }
+/// The `WWW-Authenticate` of one refusal.
+pub struct Challenge<'a> {
+    pub refusal: &'a Refusal,
+    pub route: &'a Route,
+    pub policy: &'a Policy,
+    /// The request's headers.
+    pub sent: &'a HeaderMap,
 }
 
-/// All that the caller needs here, so that one more sign-in is enough.
-fn scopes(refusal: &Refusal, route: &Route, policy: &Policy) -> Option<String> {
-    let mut scopes = route.require.scopes.clone();
-    if let Some(rules) = refusal.provider.as_deref().and_then(|name| policy.rules_of(name)) {
-        scopes.extend(rules.scopes.iter().filter(|it| !route.require.scopes.contains(it)).cloned());
+impl Challenge<'_> {
+    pub fn add_to(&self, response: &mut HeaderMap) {
+        let accepted = &self.route.providers;
+        let status = self.refusal.reason.status();
+        let error = match (self.refusal.reason, status) {
+            (Reason::MissingToken, _) => None,
+            // A client that reads this has its user sign in again, which mends no other 403.
+            (Reason::InsufficientScope, _) => Some("insufficient_scope"),
+            (Reason::BadProof, _) if self.refusal.step == "proof" => Some("invalid_dpop_proof"),
+            (_, StatusCode::BAD_REQUEST) => Some("invalid_request"),
+            (_, StatusCode::UNAUTHORIZED) => Some("invalid_token"),
+            _ => return,
+        };
+        // The scheme that was used has the error (RFC 9449 §7.2). It comes first, since some
+        // clients read only one, and nginx before 1.23 passes only one on.
+        let takes_only_passwords = accepted.password.is_some() && accepted.places.len() == 1;
+        let schemes: &[&str] = match accepted.dpop {
+            None if takes_only_passwords => &[],
+            None => &[BEARER],
+            Some(Dpop::Require) => &[DPOP],
+            Some(Dpop::Allow) if dpop::token(self.sent).is_some() => &[DPOP, BEARER],
+            Some(Dpop::Allow) => &[BEARER, DPOP],
+        };
+        for (position, scheme) in schemes.iter().enumerate() {
+            append(response, self.for_tokens(scheme, error.filter(|_| position == 0)));
+        }
+        // git and other clients send a password only once they are asked for one.
+        let takes_basic =
+            accepted.password.is_some() || accepted.places.contains(&TokenPlace::BasicPassword);
+        if status == StatusCode::UNAUTHORIZED && takes_basic {
+            append(response, format!("Basic {REALM}"));
+        }
     }
-    (!scopes.is_empty()).then(|| scopes.join(" "))
+
+    fn for_tokens(&self, scheme: &str, error: Option<&str>) -> String {
+        let mut challenge = [scheme, " ", REALM].concat();
+        add_parameter(&mut challenge, "error", error);
+        if self.refusal.reason == Reason::InsufficientScope {
+            add_parameter(&mut challenge, "scope", self.scopes().as_deref());
+        }
+        if scheme == DPOP {
+            add_parameter(&mut challenge, "algs", Some(&jose::dpop::ALGORITHMS.join(" ")));
+        }
+        challenge
+    }
+
+    /// All that the caller needs here, so that one more sign-in is enough.
+    fn scopes(&self) -> Option<String> {
+        let of_route = &self.route.require.scopes;
+        let mut scopes = of_route.clone();
+        if let Some(rules) =
+            self.refusal.provider.as_deref().and_then(|it| self.policy.rules_of(it))
+        {
+            scopes.extend(rules.scopes.iter().filter(|it| !of_route.contains(it)).cloned());
+        }
+        (!scopes.is_empty()).then(|| scopes.join(" "))
+    }
 }
 
 /// No value holds a quote or a backslash: each is ours, or was checked when the config loaded.

@@ -7,10 +7,11 @@ use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri};
 
+use super::challenge::Challenge;
+use super::convention;
 use super::proxy::{Destination, Proxy};
 use super::refusal::{self, Reply};
 use super::strip::{X_FORWARDED_FOR, X_REQUEST_ID};
-use super::{challenge, convention};
 use crate::config::{AccessLog, Settings};
 use crate::credential::{ClientCertificate, places};
 use crate::gate::{self, Decision, Mode};
@@ -186,7 +187,9 @@ impl<'a> Exchange<'a> {
         request_headers: &HeaderMap,
     ) -> Response<Body> {
         let mut response = refusal::response(refusal, self.reply());
-        challenge::add(response.headers_mut(), refusal, route, &self.proxy.policy);
+        let challenge =
+            Challenge { refusal, route, policy: &self.proxy.policy, sent: request_headers };
+        challenge.add_to(response.headers_mut());
         refusal::allow_origin(&self.proxy.policy, request_headers, response.headers_mut());
         response
     }

@@ -9,7 +9,7 @@ use super::endpoints;
 use super::exchange::Exchange;
 use super::strip::{Stripper, X_REQUEST_ID};
 use crate::config::{Convention, TokenPlace, is_default_header};
-use crate::credential::{Via, places, session};
+use crate::credential::{Via, dpop, places, session};
 use crate::gate::Decision;
 use crate::login::Relay;
 use crate::transport::{Body, has_word};
@@ -122,6 +122,7 @@ fn allow(
 
     if !proxy.settings.forward_token {
         unwanted.extend(headers_with_a_token(token_places, &sent));
+        unwanted.extend(decision.route.providers.dpop.map(|_| dpop::HEADER));
         places::remove(token_places, &mut sent, None);
     }
     if proxy.login.is_some() {

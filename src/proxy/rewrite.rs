@@ -10,7 +10,7 @@ use super::strip::{
     X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
 };
 use crate::config::TokenPlace;
-use crate::credential::{places, session};
+use crate::credential::{dpop, places, session};
 use crate::gate::Decision;
 use crate::policy::{Mount, forwarded};
 
@@ -22,6 +22,9 @@ pub fn for_upstream(
 ) -> Result<(), InvalidUri> {
     let proxy = exchange.proxy;
     if !proxy.settings.forward_token {
+        if decision.route.providers.dpop.is_some() {
+            head.headers.remove(dpop::HEADER);
+        }
         clear(head, decision.route.providers.places_in_use())?;
     }
     clear(head, &proxy.secrets.places_in(&head.headers, head.uri.query()))?;

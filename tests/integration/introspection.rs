@@ -100,6 +100,19 @@ async fn an_active_token_meets_the_checks_of_a_jwt() {
 }
 
 #[apply(timed_test)]
+async fn an_opaque_token_may_be_bound_to_a_key() {
+    let site = format!("public_url: {SITE}");
+    let (gate, op) = Provider::with_gate("introspection: true, dpop: allow", &site).await;
+    let holder = Holder::new();
+    let token = op.token(holder.binding());
+    gate.allows(holder.get(&token)).await;
+    gate.refuses(Holder::new().get(&token), 401, "bad_proof").await;
+    gate.refuses(get("/").bearer(&token), 401, "bad_proof").await;
+    let with_no_key = op.token(json!({"token_type": "DPoP"}));
+    gate.refuses(get("/").bearer(&with_no_key), 401, "missing_claim").await;
+}
+
+#[apply(timed_test)]
 async fn a_client_is_the_caller_only_of_a_token_that_is_no_persons() {
     let (gate, op) =
         Provider::with_gate("introspection: true, id_claims: [sub, client_id]", "").await;

@@ -19,6 +19,7 @@ mod claim_shapes;
 mod cli;
 mod config;
 mod docs;
+mod dpop;
 mod enrollment;
 mod explain;
 mod forward_auth;

@@ -154,6 +154,7 @@ fn is_a_providers_limit(setting: &str) -> bool {
             | "algorithms"
             | "key_roots_file"
             | "single_use"
+            | "dpop"
     )
 }
 

@@ -61,6 +61,7 @@ pub fn top_level(settings: &Settings, report: &mut Report) {
         ("workers", settings.workers.unwrap_or(1), 1..=1024),
         ("limits.header_size", *limits.header_size, 8192..=512 << 10),
         ("limits.connections", limits.connections, 1..=10_000_000),
+        ("limits.dpop_proofs", limits.dpop_proofs, 1..=100_000_000),
         ("limits.provider_keys", limits.provider_keys, 1..=100_000),
     ] {
         if !range.contains(&value) {

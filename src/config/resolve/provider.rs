@@ -4,7 +4,9 @@ use indexmap::IndexMap;
 
 use super::issuers::Issuers;
 use super::preset::Preset;
-use super::provider_config::{ClientConfig, KeyRefresh, KeySource, ListClaim, ProviderConfig};
+use super::provider_config::{
+    ClientConfig, KeyRefresh, KeySource, ListClaim, ProviderConfig, TokenPlace,
+};
 use super::resolver::Resolver;
 use super::vendor::Vendor;
 use super::{check, introspection, key_sources, token_places};
@@ -89,7 +91,7 @@ pub fn resolve(
         !tokenless && !takes_only_opaque && is_meant_for_sign_in(name, &settings, all);
     let unknown_users =
         if all.users.file.is_some() { UnknownUsers::Reject } else { UnknownUsers::Allow };
-    let config = ProviderConfig {
+    let mut config = ProviderConfig {
         name: name.into(),
         accepts: settings.accepts,
         vendor: Vendor::of(maker, &issuers.patterns),
@@ -134,12 +136,34 @@ pub fn resolve(
         ca_file: settings.ca_file.clone(),
         client_ca_file: settings.client_ca_file.clone(),
         access_token_claims: settings.access_token_claims.clone().unwrap_or_default(),
+        dpop: settings.dpop.filter(|_| !takes_none),
         require: settings.require.clone(),
     };
+    if config.dpop.is_some() {
+        make_room_for_dpop(&mut config);
+    } else if own.dpop.is_some() {
+        step.fault(
+            "dpop",
+            "is for access tokens, and without `audiences` this provider takes none",
+        );
+    }
     if let Some(introspection) = &introspection {
         introspection::check(&mut step, introspection, &config);
     }
     Some(config)
+}
+
+fn make_room_for_dpop(config: &mut ProviderConfig) {
+    if !config.token_from.contains(&TokenPlace::dpop()) {
+        config.token_from.push(TokenPlace::dpop());
+    }
+    // Keycloak's bound tokens have this in place of `Bearer`.
+    if config.vendor == Vendor::Keycloak
+        && let Some(types) = config.access_token_claims.get_mut(&ClaimRef("typ".into()))
+        && types.iter().any(|typ| typ == "Bearer")
+    {
+        types.push("DPoP".into());
+    }
 }
 
 /// A session counts on every route, so a `client` alone must not open a way in: a `login` route has

@@ -14,7 +14,7 @@ use super::issuers::Issuers;
 use super::mending::ClaimsInUse;
 use super::vendor::Vendor;
 use crate::config::settings::client::{ClientSettings, LoginSettings};
-use crate::config::settings::provider::{Accepts, CertificateName, UnknownUsers};
+use crate::config::settings::provider::{Accepts, CertificateName, Dpop, UnknownUsers};
 use crate::config::settings::route::{ClaimRules, RequireSettings};
 use crate::config::values::{Algorithm, ClaimRef, Secret};
 
@@ -66,6 +66,7 @@ pub struct ProviderConfig {
     pub(crate) max_lifetime: Option<Duration>,
     /// Set if the provider is asked about opaque tokens.
     pub(crate) introspection_ttl: Option<Duration>,
+    pub(crate) dpop: Option<Dpop>,
     pub require: RequireSettings,
     pub unknown_users: UnknownUsers,
     pub single_use: bool,
@@ -209,6 +210,10 @@ impl ProviderConfig {
 impl TokenPlace {
     pub fn bearer() -> Self {
         Self::Header { name: AUTHORIZATION, prefix: Some("bearer".into()) }
+    }
+
+    pub(crate) fn dpop() -> Self {
+        Self::Header { name: AUTHORIZATION, prefix: Some("dpop".into()) }
     }
 
     /// The name and password of HTTP Basic, still encoded.

@@ -83,6 +83,8 @@ section! {
         max_lifetime: Option<Span>,
         /// Ask the provider about tokens that are not JWTs: true, or a map.
         introspection: Option<TextOr<IntrospectionSettings>>,
+        /// Whether tokens may, or must, be bound to a key and come with a proof of it (RFC 9449).
+        dpop: Option<Dpop>,
         require: RequireSettings,
         /// What happens to a caller who is not a known user. The default is reject with `users.file`, else allow.
         unknown_users: Option<UnknownUsers>,
@@ -151,6 +153,14 @@ pub enum Accepts {
     ApiKey,
     /// In HTTP Basic.
     Password,
+}
+
+/// Whether a provider's tokens may, or must, be bound to a key.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "snake_case")]
+pub enum Dpop {
+    Allow,
+    Require,
 }
 
 /// Which part of HTTP Basic is the token.
@@ -261,6 +271,7 @@ impl ProviderSettings {
             token_types,
             max_lifetime,
             introspection,
+            dpop,
             unknown_users
         );
         if self.client.credentials() == 0 {

@@ -125,6 +125,8 @@ section! {
         /// The memory that `buffer_uploads` may hold at once, for each listener.
         upload_buffers: Size = Size(64 << 20),
         connections: usize = 20_000,
+        /// DPoP proofs that are remembered at once, where there is no store.
+        dpop_proofs: usize = 1_000_000,
         provider_response_size: Size = Size(1 << 20),
         provider_keys: usize = 1000,
         provider_timeout: Span = Span::secs(5),

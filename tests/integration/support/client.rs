@@ -56,6 +56,10 @@ impl Call {
         self.header("authorization", format!("Bearer {token}"))
     }
 
+    pub fn dpop(self, token: &str, proof: &str) -> Self {
+        self.header("authorization", format!("DPoP {token}")).header("dpop", proof)
+    }
+
     pub fn basic(self, pair: &str) -> Self {
         self.header("authorization", format!("Basic {}", BASE64_STANDARD.encode(pair)))
     }

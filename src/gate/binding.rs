@@ -1,0 +1,112 @@
+//! Part of step 5: a token with `cnf` is good only from whoever holds the key that it names (RFC 7800).
+
+use serde_json::Value;
+
+use super::decision::Request;
+use crate::clock::{self, Time};
+use crate::config::Dpop;
+use crate::credential::{self, ClientCertificate, Via};
+use crate::identity::Principal;
+use crate::jose::dpop::{self, Checked, Expected};
+use crate::policy::Policy;
+use crate::reason::{Reason, Refusal, Trace};
+
+/// How many seconds a proof's `iat` may be from now, beside `clock_skew`.
+const PROOF_LEEWAY: Time = 30.0;
+
+/// What `cnf` names.
+#[derive(Default)]
+struct Binding<'a> {
+    certificate: Option<&'a str>,
+    dpop_key: Option<&'a str>,
+}
+
+/// Gives the DPoP proof, if one was needed. It must then be spent.
+pub fn check(
+    policy: &Policy,
+    principal: &Principal,
+    request: &Request<'_>,
+    trace: &mut Trace,
+) -> Result<Option<Checked>, Refusal> {
+    let binding = read(principal)?;
+    if let Some(thumbprint) = binding.certificate {
+        check_certificate(thumbprint, request.certificate)?;
+    }
+    let refuse = |expected, found| Err(Refusal::new(Reason::BadProof, "binding", expected, found));
+    let is_required = principal.provider.config.dpop == Some(Dpop::Require);
+    match (binding.dpop_key, principal.via) {
+        (Some(key), Via::DpopToken) => {
+            check_proof(key, policy, principal, request, trace).map(Some)
+        }
+        (Some(_), _) => refuse("a bound token in `Authorization: DPoP`", "it as a bearer token"),
+        (None, Via::DpopToken) => refuse("`cnf.jkt` in a DPoP token", "a token that is not bound"),
+        (None, Via::Token) if is_required => {
+            refuse("a DPoP token, for `dpop: require`", "a bearer token")
+        }
+        (None, _) => Ok(None),
+    }
+}
+
+/// Refuses a way of binding that cannot be checked.
+fn read(principal: &Principal) -> Result<Binding<'_>, Refusal> {
+    let mut binding = Binding::default();
+    if !principal.is_bound {
+        return Ok(binding);
+    }
+    let confirmation = principal.claims.get("cnf").unwrap_or(&Value::Null);
+    let unchecked = || {
+        let expected = "no `cnf`, or one with only `x5t#S256`, or with `dpop` set, `jkt`";
+        Refusal::new(Reason::MalformedToken, "binding", expected, confirmation).hint(
+            "the token is bound to a key in a way that is not checked; for DPoP, set `dpop: allow`",
+        )
+    };
+    let takes_dpop = principal.provider.config.dpop.is_some();
+    let methods = confirmation.as_object().filter(|methods| !methods.is_empty());
+    for (method, value) in methods.ok_or_else(unchecked)? {
+        match (method.as_str(), value.as_str()) {
+            ("x5t#S256", Some(thumbprint)) => binding.certificate = Some(thumbprint),
+            ("jkt", Some(thumbprint)) if takes_dpop => binding.dpop_key = Some(thumbprint),
+            _ => return Err(unchecked()),
+        }
+    }
+    Ok(binding)
+}
+
+/// RFC 8705 §3.
+fn check_certificate(bound: &str, presented: Option<&ClientCertificate>) -> Result<(), Refusal> {
+    let presented = presented.map(ClientCertificate::thumbprint);
+    if presented != Some(bound) {
+        let expected = format!("the client certificate {bound}");
+        let found = presented.unwrap_or("none");
+        return Err(Refusal::new(Reason::BadSignature, "binding", expected, found)
+            .hint("send this token over TLS with the certificate that it was issued for"));
+    }
+    Ok(())
+}
+
+/// RFC 9449 §4.3.
+fn check_proof(
+    thumbprint: &str,
+    policy: &Policy,
+    principal: &Principal,
+    request: &Request<'_>,
+    trace: &mut Trace,
+) -> Result<Checked, Refusal> {
+    let target = request.target;
+    // The caller chooses `Host`, so it only picks among the addresses that are ours.
+    let origin = policy.sites.as_ref().map(|sites| request.visit(sites).origin());
+    let url = [&origin.unwrap_or_default(), target.path].concat();
+    let expected = Expected {
+        thumbprint,
+        token: credential::dpop::token(target.headers).unwrap_or_default(),
+        method: target.method.as_str(),
+        url: &url,
+        now: clock::now(),
+        leeway: PROOF_LEEWAY + principal.provider.config.clock_skew.as_secs_f64(),
+    };
+    let proof = dpop::check(credential::dpop::proof(target.headers)?, &expected)?;
+    trace.pass("proof", || {
+        (format!("one for {} {url}", target.method), format!("one by the key {thumbprint}"))
+    });
+    Ok(proof)
+}

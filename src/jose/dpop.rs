@@ -1,0 +1,192 @@
+//! A DPoP proof: a JWT by which a caller shows, for one request, that it holds the key that its token
+//! is bound to (RFC 9449 §4.3).
+
+use std::collections::BTreeMap;
+use std::fmt::Display;
+
+use serde_json::{Value, json};
+use url::Url;
+
+use super::claims::Claims;
+use super::jwks;
+use super::token::Token;
+use crate::clock::{Time, date};
+use crate::config::HttpUrl;
+use crate::digest::{base64url, sha256};
+use crate::message::list;
+use crate::reason::{Reason, Refusal};
+
+/// Those that a proof may have. None takes a shared secret.
+pub(crate) const ALGORITHMS: [&str; 11] = [
+    "ES256", "ES384", "ES512", "PS256", "PS384", "PS512", "RS256", "RS384", "RS512", "EdDSA",
+    "Ed25519",
+];
+/// RFC 7518 §6.
+const PRIVATE_MEMBERS: [&str; 8] = ["d", "p", "q", "dp", "dq", "qi", "oth", "k"];
+
+/// What a proof must be for.
+pub struct Expected<'a> {
+    /// The token's `cnf.jkt`.
+    pub thumbprint: &'a str,
+    pub token: &'a [u8],
+    pub method: &'a str,
+    /// As the caller knows it, with no query.
+    pub url: &'a str,
+    pub now: Time,
+    /// How many seconds `iat` may be from now.
+    pub leeway: Time,
+}
+
+/// A proof that holds, unless it was seen before.
+pub struct Checked {
+    /// The digest of its key and its `jti`.
+    pub id: [u8; 32],
+    /// When it becomes too old.
+    pub until: Time,
+}
+
+pub fn check(proof: &[u8], expected: &Expected<'_>) -> Result<Checked, Refusal> {
+    let malformed = |refusal: Refusal| bad(&refusal.expected, &refusal.found);
+    let proof = Token::parse(str::from_utf8(proof).unwrap_or("?")).map_err(malformed)?;
+    if !proof.has_type("dpop+jwt") {
+        return Err(bad("`typ` dpop+jwt", proof.header.text("typ").unwrap_or("none")));
+    }
+    let claims = proof.claims().map_err(malformed)?;
+    check_request(&claims, expected)?;
+    let until = check_time(&claims, expected)?;
+    let Some(jti) = claims.text("jti").filter(|jti| !jti.is_empty()) else {
+        return Err(bad("text in `jti`", shown(&claims, "jti")));
+    };
+    check_signature(&proof, expected.thumbprint)?;
+    Ok(Checked { id: sha256([expected.thumbprint, " ", jti].concat()), until })
+}
+
+fn check_request(claims: &Claims, expected: &Expected<'_>) -> Result<(), Refusal> {
+    if claims.text("htm") != Some(expected.method) {
+        return Err(bad(format_args!("`htm` {}", expected.method), shown(claims, "htm")));
+    }
+    let named = claims.text("htu").and_then(normal_url);
+    if named.is_none() || named != normal_url(expected.url) {
+        // Without its query, which may hold a secret.
+        let found = named.as_deref().unwrap_or("no URL");
+        return Err(bad(format_args!("`htu` {}", expected.url), found).hint(
+            "the proof is for another URL, or `public_url` is not the one that callers use",
+        ));
+    }
+    if claims.text("ath") != Some(&base64url(sha256(expected.token))) {
+        return Err(bad("the token's hash in `ath`", "another, or none"));
+    }
+    Ok(())
+}
+
+fn check_time(claims: &Claims, expected: &Expected<'_>) -> Result<Time, Refusal> {
+    let Expected { now, leeway, .. } = *expected;
+    let Ok(Some(made)) = claims.time("iat") else {
+        return Err(bad("a number in `iat`", shown(claims, "iat")));
+    };
+    if (made - now).abs() >= leeway {
+        return Err(bad(format_args!("`iat` within {leeway}s of {}", date(now)), date(made))
+            .hint("make a new proof for each request; if this one is new, a clock is wrong"));
+    }
+    Ok(made + leeway)
+}
+
+fn check_signature(proof: &Token<'_>, thumbprint: &str) -> Result<(), Refusal> {
+    let algorithm =
+        proof.algorithm().parse().ok().filter(|_| ALGORITHMS.contains(&proof.algorithm()));
+    let Some(algorithm) = algorithm else {
+        return Err(bad(list(ALGORITHMS), proof.algorithm()));
+    };
+    let jwk = public_members(proof.header.get("jwk").unwrap_or(&Value::Null))?;
+    // RFC 7638 §3.
+    let its_thumbprint = base64url(sha256(jwk.to_string()));
+    if its_thumbprint != thumbprint {
+        return Err(bad(format_args!("the key {thumbprint}, as in `cnf.jkt`"), its_thumbprint)
+            .hint("the token was issued for another key, and may have been stolen"));
+    }
+    let key = jwks::key(&jwk).map_err(|why| bad("a usable key", format_args!("one that {why}")))?;
+    if !key.verifies(algorithm, proof.signed.as_bytes(), &proof.signature) {
+        return Err(bad("a signature by the key in `jwk`", "another"));
+    }
+    Ok(())
+}
+
+/// What the thumbprint covers, in its order. The key is made of nothing else.
+fn public_members(jwk: &Value) -> Result<Value, Refusal> {
+    let expected = "a public key in `jwk`";
+    if PRIVATE_MEMBERS.iter().any(|name| jwk.get(name).is_some()) {
+        return Err(bad(expected, "a private one"));
+    }
+    let names: &[&str] = match jwk["kty"].as_str() {
+        Some("EC") => &["crv", "kty", "x", "y"],
+        Some("OKP") => &["crv", "kty", "x"],
+        Some("RSA") => &["e", "kty", "n"],
+        _ => return Err(bad(expected, "none, or one of an unknown type")),
+    };
+    let mut members = BTreeMap::new();
+    for &name in names {
+        let text = jwk[name].as_str();
+        members.insert(name, text.ok_or_else(|| bad(expected, format_args!("no `{name}`")))?);
+    }
+    Ok(json!(members))
+}
+
+/// One spelling of a URL, with no query or fragment (RFC 3986 §6.2.2, §6.2.3).
+fn normal_url(text: &str) -> Option<String> {
+    // The parser would take a backslash for a slash, and drop a tab.
+    let HttpUrl(url) = text.replace('\\', "%5C").replace('\t', "%09").parse().ok()?;
+    Some(url.origin().ascii_serialization() + &normal_path(&url))
+}
+
+/// Escapes are in upper case, and only where a character needs one.
+fn normal_path(url: &Url) -> String {
+    let mut pieces = url.path().split('%');
+    let mut path = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let (digits, rest) = piece.split_at_checked(2).unwrap_or((piece, ""));
+        match hex::decode(digits).as_deref() {
+            Ok(&[byte]) if byte.is_ascii_alphanumeric() || b"-._~".contains(&byte) => {
+                path.push(byte.into());
+            }
+            Ok(&[_]) => path.extend(["%", &digits.to_ascii_uppercase()]),
+            _ => path.extend(["%25", digits]),
+        }
+        path.push_str(rest);
+    }
+    path
+}
+
+fn shown<'c>(claims: &'c Claims, name: &str) -> &'c Value {
+    claims.get(name).unwrap_or(&Value::Null)
+}
+
+fn bad(expected: impl Display, found: impl Display) -> Refusal {
+    Refusal::new(Reason::BadProof, "proof", expected, found)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[apply(timed_test)]
+    fn spellings_of_one_url_are_equal_and_no_others() {
+        for (other, is_equal) in [
+            ("https://api.test/a%2Fb/~c", true),
+            ("HTTPS://API.test:443/a%2fb/%7Ec?x=1#y", true),
+            ("https://api.test/x/../%61%2Fb/./~c", true),
+            ("https://api.test/a/b/~c", false),
+            ("https://api.test/a%252Fb/~c", false),
+            ("https://api.test/a%%32Fb/~c", false),
+            ("https://api.test/a%2Fb\\~c", false),
+            ("https://api.test/a%2Fb/~c/", false),
+            ("https://api.test/A%2Fb/~c", false),
+            ("https://api.test:8443/a%2Fb/~c", false),
+            ("http://api.test/a%2Fb/~c", false),
+            ("https://ann@api.test/a%2Fb/~c", false),
+            ("/a%2Fb/~c", false),
+        ] {
+            let normal = normal_url(other);
+            assert_eq!(normal.as_deref() == Some("https://api.test/a%2Fb/~c"), is_equal, "{other}");
+        }
+    }
+}
