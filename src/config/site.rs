@@ -17,12 +17,10 @@ scalar!(
     |text| {
         let url: HttpUrl = text.parse()?;
         let path = url.path().trim_end_matches('/');
-        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~/".contains(&byte);
         if url.query().is_some()
             || url.fragment().is_some()
             || text.contains('*')
-            || path.contains("//")
-            || !path.bytes().all(is_plain)
+            || !is_a_plain_path(path)
         {
             return Err(format!(
                 "expected a scheme, a host, and perhaps a port and a plain path, \
@@ -32,6 +30,25 @@ scalar!(
         Ok(url.origin().ascii_serialization() + path)
     }
 );
+
+scalar!(
+    /// A path that needs no escaping.
+    #[derive(Debug, serde::Serialize)]
+    PlainPath(String),
+    |text| {
+        if text.starts_with('/') && is_a_plain_path(text) {
+            Ok(text.into())
+        } else {
+            Err(format!("expected a plain path such as /mcp, or / for the whole site, found `{text}`"))
+        }
+    }
+);
+
+fn is_a_plain_path(path: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.~/".contains(&byte);
+    let has_dots = path.split('/').any(|segment| matches!(segment, "." | ".."));
+    path.bytes().all(is_plain) && !path.contains("//") && !has_dots
+}
 
 impl PublicUrl {
     pub fn origin(&self) -> &str {

@@ -14,6 +14,7 @@ mod policy;
 mod provider_lint;
 mod request;
 mod require;
+mod resources;
 mod route;
 mod router;
 #[cfg(test)]
@@ -24,4 +25,5 @@ pub use self::mount::Mount;
 pub use self::policy::Policy;
 pub use self::request::{Request, forwarded, moves_host_or_path};
 pub use self::require::Requirement;
+pub use self::resources::{METADATA_PATH, Resource};
 pub use self::route::Route;

@@ -7,6 +7,7 @@ use http::header::ORIGIN;
 use http::{HeaderMap, HeaderValue};
 
 use super::require::Requirement;
+use super::resources::Resources;
 use super::route::Route;
 use super::router::Router;
 use super::{anchors, lint, mount, mount_lint, provider_lint};
@@ -23,6 +24,7 @@ pub struct Policy {
     pub cors: Cors,
     /// Set if there is a `public_url`.
     pub sites: Option<Sites>,
+    pub resources: Resources,
 }
 
 impl Policy {
@@ -34,6 +36,7 @@ impl Policy {
         let provider_ids =
             config.provider_ids().map(|id| (config.provider(id).name.clone(), id)).collect();
         Self {
+            resources: Resources::compile(&router, config, report),
             router,
             provider_rules,
             provider_ids,

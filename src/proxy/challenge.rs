@@ -6,7 +6,7 @@ use http::{HeaderMap, HeaderValue, StatusCode};
 use crate::config::{Dpop, TokenPlace};
 use crate::credential::dpop;
 use crate::jose;
-use crate::policy::{Policy, Route};
+use crate::policy::{Policy, Resource, Route};
 use crate::reason::{Reason, Refusal};
 
 const BEARER: &str = "Bearer";
@@ -18,6 +18,7 @@ pub struct Challenge<'a> {
     pub refusal: &'a Refusal,
     pub route: &'a Route,
     pub policy: &'a Policy,
+    pub resource: Option<&'a Resource>,
     /// The request's headers.
     pub sent: &'a HeaderMap,
 }
@@ -59,9 +60,11 @@ impl Challenge<'_> {
     fn for_tokens(&self, scheme: &str, error: Option<&str>) -> String {
         let mut challenge = [scheme, " ", REALM].concat();
         add_parameter(&mut challenge, "error", error);
-        if self.refusal.reason == Reason::InsufficientScope {
+        if self.refusal.reason == Reason::InsufficientScope || self.resource.is_some() {
             add_parameter(&mut challenge, "scope", self.scopes().as_deref());
         }
+        let metadata_url = self.resource.map(|resource| resource.metadata_url.as_str());
+        add_parameter(&mut challenge, "resource_metadata", metadata_url);
         if scheme == DPOP {
             add_parameter(&mut challenge, "algs", Some(&jose::dpop::ALGORITHMS.join(" ")));
         }
@@ -72,9 +75,9 @@ impl Challenge<'_> {
     fn scopes(&self) -> Option<String> {
         let of_route = &self.route.require.scopes;
         let mut scopes = of_route.clone();
-        if let Some(rules) =
-            self.refusal.provider.as_deref().and_then(|it| self.policy.rules_of(it))
-        {
+        let first = self.resource.map(|resource| resource.first_provider.as_str());
+        let provider = self.refusal.provider.as_deref().or(first);
+        if let Some(rules) = provider.and_then(|name| self.policy.rules_of(name)) {
             scopes.extend(rules.scopes.iter().filter(|it| !of_route.contains(it)).cloned());
         }
         (!scopes.is_empty()).then(|| scopes.join(" "))

@@ -5,11 +5,12 @@ use http::{Response, StatusCode};
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 
 use super::exchange::Exchange;
-use super::refusal;
 use super::strip::X_REQUEST_ID;
+use super::{refusal, resource};
 use crate::endpoint::{Answer, Call, Cause};
 use crate::gate::Decision;
 use crate::login::{Login, Relay};
+use crate::policy::Resource;
 use crate::token_service::TokenService;
 use crate::transport::Body;
 
@@ -19,6 +20,7 @@ const METADATA: &str = "/.well-known/oauth-authorization-server";
 pub enum Endpoint<'a> {
     TokenService(&'a TokenService, String),
     Login(&'a Login, &'static str),
+    Metadata(&'a Resource),
 }
 
 /// Only the paths of features that are on. The rest of `/oauth2/` is the app's.
@@ -34,6 +36,11 @@ pub fn at<'a>(exchange: &Exchange<'a>, head: &Parts) -> Option<Endpoint<'a>> {
                 return Some(Endpoint::TokenService(service, own_path.into()));
             }
         }
+    }
+    if !proxy.policy.resources.is_empty()
+        && let Some(resource) = resource::asked_about(&proxy.policy, exchange.request(head, false))
+    {
+        return Some(Endpoint::Metadata(resource));
     }
     let login = proxy.login.as_ref()?;
     Some(Endpoint::Login(login, login.endpoint_of(&exchange.request(head, false))?))
@@ -63,6 +70,9 @@ pub async fn answer(
     let answer = match endpoint {
         Endpoint::TokenService(service, path) => service.answer(&path, &call).await,
         Endpoint::Login(login, name) => login.answer(name, &call).await,
+        Endpoint::Metadata(resource) => {
+            return respond(exchange, resource::answer(resource, &head.method));
+        }
     };
     let mut response = respond(exchange, answer);
     refusal::allow_origin(&exchange.proxy.policy, &head.headers, response.headers_mut());

@@ -8,10 +8,10 @@ use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri};
 
 use super::challenge::Challenge;
-use super::convention;
 use super::proxy::{Destination, Proxy};
 use super::refusal::{self, Reply};
 use super::strip::{X_FORWARDED_FOR, X_REQUEST_ID};
+use super::{convention, resource};
 use crate::config::{AccessLog, Settings};
 use crate::credential::{ClientCertificate, places};
 use crate::gate::{self, Decision, Mode};
@@ -180,17 +180,13 @@ impl<'a> Exchange<'a> {
         Reply { request_id: &self.id, is_grpc: self.grpc }
     }
 
-    pub fn refuse(
-        &self,
-        refusal: &Refusal,
-        route: &Route,
-        request_headers: &HeaderMap,
-    ) -> Response<Body> {
+    pub fn refuse(&self, refusal: &Refusal, route: &Route, head: &Parts) -> Response<Body> {
+        let policy = &self.proxy.policy;
+        let resource = resource::of(policy, route, &self.request(head, false));
         let mut response = refusal::response(refusal, self.reply());
-        let challenge =
-            Challenge { refusal, route, policy: &self.proxy.policy, sent: request_headers };
-        challenge.add_to(response.headers_mut());
-        refusal::allow_origin(&self.proxy.policy, request_headers, response.headers_mut());
+        Challenge { refusal, route, policy, resource, sent: &head.headers }
+            .add_to(response.headers_mut());
+        refusal::allow_origin(policy, &head.headers, response.headers_mut());
         response
     }
 

@@ -52,7 +52,7 @@ pub async fn answer(
     };
     let mut response = match (for_a_person, decision.enforced()) {
         (Some(for_a_person), _) => for_a_person,
-        (None, Some(refusal)) => exchange.refuse(refusal, decision.route, &head.headers),
+        (None, Some(refusal)) => exchange.refuse(refusal, decision.route, &head),
         (None, None) => allow(exchange, convention, &decision, head.headers),
     };
     // nginx turns every refusal but 401 and 403 into 500.

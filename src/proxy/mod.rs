@@ -8,6 +8,7 @@ mod exchange;
 mod forward_auth;
 mod proxy;
 mod refusal;
+mod resource;
 mod rewrite;
 mod service;
 mod strip;

@@ -87,7 +87,7 @@ async fn answer(exchange: &mut Exchange<'_>, mut head: Parts, body: Body) -> Res
         // A refusal has no upstream to wait for, so a flood of them would hold the thread. Giving
         // way lets other requests go first, and sends the refusals together, with fewer wake-ups.
         tokio::task::yield_now().await;
-        return exchange.refuse(refusal, decision.route, &head.headers);
+        return exchange.refuse(refusal, decision.route, &head);
     }
 
     let Some(upstream) = &proxy.destinations[decision.route.id].upstream else {

@@ -42,6 +42,7 @@ mod properties;
 mod protocols;
 mod public_data;
 mod reload;
+mod resources;
 mod routes;
 mod session_tokens;
 mod sessions;

@@ -14,7 +14,7 @@ use super::route::RouteSettings;
 use super::store::StoreSettings;
 use super::token_service::TokenServiceSettings;
 use super::upstream::UpstreamSettings;
-use crate::config::site::{Domain, PublicUrl};
+use crate::config::site::{Domain, PlainPath, PublicUrl};
 use crate::config::values::{Address, Cidr, Header, Name, Origin, Size, Span, TextOr};
 
 section! {
@@ -55,6 +55,8 @@ section! {
         /// The origin of the first of those.
         #[serde(skip)]
         public_url: Option<Origin>,
+        /// Paths under `public_url` whose OAuth metadata is served (RFC 9728), as MCP clients need.
+        protected_resources: Vec<PlainPath>,
         session: SessionSettings,
         store: StoreSettings,
         token_service: Option<TokenServiceSettings>,
