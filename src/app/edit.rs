@@ -22,6 +22,13 @@ pub fn check(old: Version<'_>, new: Version<'_>) -> Result<(), String> {
             return Err(blank.to_string());
         }
     }
+    let revocations = new.system.settings().revocations.as_ref();
+    if let Some(rest) = revocations.and_then(|it| cut_in_a_line(old, new, &it.file))
+        // Without its line end, the last line was whole.
+        && !matches!(rest, [b'\r' | b'\n', ..])
+    {
+        return Err("the revocations file stops in the middle of a line; write it whole".into());
+    }
     let Some(sign) = sign_of_a_cut(old, new) else { return Ok(()) };
     match access_opened(old.system, new.system) {
         Some(loss) => Err(format!(
@@ -41,13 +48,16 @@ fn sign_of_a_cut(old: Version<'_>, new: Version<'_>) -> Option<String> {
             return Some(format!("is blank at `{place}`"));
         }
     }
-    let path = new.report.resolve(new.system.settings().users.file.as_deref()?);
-    let before = content(old.report, &path)?;
+    let path = new.system.settings().users.file.as_deref()?;
+    cut_in_a_line(old, new, path).map(|_| "stops in the middle of a line".into())
+}
+
+/// What is missing, if the new file is the start of the old one and has no final line end.
+fn cut_in_a_line<'v>(old: Version<'v>, new: Version<'v>, path: &Path) -> Option<&'v [u8]> {
+    let path = new.report.resolve(path);
     let after = content(new.report, &path)?;
-    let stops_in_a_line = before
-        .strip_prefix(after)
-        .is_some_and(|rest| !rest.trim_ascii().is_empty() && !after.ends_with(b"\n"));
-    stops_in_a_line.then(|| "stops in the middle of a line".into())
+    let rest = content(old.report, &path)?.strip_prefix(after)?;
+    (!rest.trim_ascii().is_empty() && !after.ends_with(b"\n")).then_some(rest)
 }
 
 fn content<'r>(report: &'r Report, path: &Path) -> Option<&'r [u8]> {

@@ -39,7 +39,8 @@ pub struct Reloader {
 /// What the serving configuration was made from.
 struct Served {
     report: Report,
-    users_file: Option<PathBuf>,
+    /// The files that shut callers out, each with its name for the log.
+    urgent_files: Vec<(&'static str, PathBuf)>,
 }
 
 /// One try at a new configuration.
@@ -62,7 +63,10 @@ enum Failure {
 impl Served {
     fn new(mut report: Report, settings: &Settings) -> Self {
         report.contents.0.retain(|path, _| report.files.iter().any(|(used, _)| used == path));
-        Self { users_file: settings.users.file.as_ref().map(|path| report.resolve(path)), report }
+        let users = settings.users.file.iter().map(|path| ("users", report.resolve(path)));
+        let revocations =
+            settings.revocations.iter().map(|it| ("revocations", report.resolve(&it.file)));
+        Self { urgent_files: users.chain(revocations).collect(), report }
     }
 
     fn only(&self, wanted: impl Fn(&Path) -> bool) -> Contents {
@@ -139,13 +143,14 @@ impl Reloader {
         self.watch.note_tried(&files);
         self.metrics.config_is_current.set(0);
         tracing::error!(faults, "reload failed; the previous configuration keeps serving");
-        self.reload_users_alone().await;
+        for (name, path) in self.served.urgent_files.clone() {
+            self.reload_alone(name, &path).await;
+        }
         self.count("failure");
     }
 
-    /// Disabling someone must not wait until a fault elsewhere is mended.
-    async fn reload_users_alone(&mut self) {
-        let Some(path) = &self.served.users_file else { return };
+    /// Shutting someone out must not wait until a fault elsewhere is mended.
+    async fn reload_alone(&mut self, name: &str, path: &Path) {
         let serving = self.served.report.contents.0.get(path).map(|(stamp, _)| stamp);
         if self.watch.settled(path).is_none_or(|settled| Some(settled) == serving) {
             return;
@@ -153,7 +158,7 @@ impl Reloader {
         match self.attempt(self.served.only(|other| other != path)).await.outcome {
             Ok(()) => {
                 self.count("success");
-                tracing::info!("the users file was reloaded, under the previous configuration");
+                tracing::info!("the {name} file was reloaded, under the previous configuration");
             }
             Err(Failure::Faulty(_)) => {}
             Err(Failure::MayPass(_) | Failure::Interrupted) => {

@@ -116,8 +116,13 @@ impl System {
         if let (Some(sessions), Some(store)) = (sessions, &store) {
             let attempts = Attempts::new(store.clone());
             let flow = Flow::new(policy.clone(), providers.clone(), attempts.clone());
-            let callback =
-                Callback::new(providers.clone(), sessions.clone(), attempts, metrics.clone());
+            let callback = Callback::new(
+                gate.clone(),
+                providers.clone(),
+                sessions.clone(),
+                attempts,
+                metrics.clone(),
+            );
             let account =
                 Account::new(gate.clone(), providers.clone(), sessions.clone(), metrics.clone());
             login = Some(Login::new(sessions, policy.clone(), flow, callback, account));
@@ -125,7 +130,8 @@ impl System {
 
         let mut token_service = None;
         if let (Some(signer), Some(settings)) = (&signer, config.signing()) {
-            let issuer = Issuer::new(signer.clone(), settings.clone(), report);
+            let can_revoke = directory.revocations().is_some();
+            let issuer = Issuer::new(signer.clone(), settings.clone(), can_revoke, report);
             let trades =
                 Trades::new(gate.clone(), providers.clone(), &policy, &settings, &config, report);
             let chains = store.clone().map(|store| Chains::new(store, *settings.refresh_lifetime));

@@ -30,10 +30,14 @@ pub use self::resolve::provider_config::{
     ClientConfig, Discovery, KeyRefresh, KeySource, ProviderConfig, TokenPlace,
 };
 pub(crate) use self::resolve::provider_config::{ListClaim, MIN_SECRET_BYTES};
+pub(crate) use self::resolve::revocations::RevocationList;
+pub use self::resolve::revocations::WrittenRevocations;
 use self::resolve::route::Forwarding;
 pub use self::resolve::upstream::{Endpoint, Upstream};
 pub(crate) use self::resolve::vendor::{CLIENT_ID_CLAIMS, Vendor};
-use self::resolve::{accepts, check, headers, mending, provider, route, token_service, users};
+use self::resolve::{
+    accepts, check, headers, mending, provider, revocations, route, token_service, users,
+};
 pub use self::schema::schema;
 pub use self::settings::api_key::{ApiKey, KeyHash};
 pub(crate) use self::settings::client::LoginSettings;
@@ -75,6 +79,7 @@ pub struct Config {
     /// The default and top-level headers.
     pub headers: Vec<IdentityHeader>,
     pub users: IndexMap<String, User>,
+    pub(crate) revocations: Option<RevocationList>,
     /// The top-level one.
     pub(crate) upstream: Option<Upstream>,
     /// In the order of the routes' ids.
@@ -203,6 +208,11 @@ impl Config {
             .as_ref()
             .and_then(|path| users::load(path, &settings, report))
             .unwrap_or_default();
+        let revocations = settings.revocations.as_ref().and_then(|written| {
+            let names = settings.providers.keys().map(|name| name.as_str()).collect();
+            let known = revocations::Known { names, providers: &providers, users: &users };
+            revocations::load(&written.file, &known, report)
+        });
         let mut config = Self {
             headers: headers::resolve(&settings.headers, report),
             upstream: settings
@@ -212,6 +222,7 @@ impl Config {
             forwarding: route::resolve(&settings, report),
             providers,
             users,
+            revocations,
             settings,
         };
         let rules = config.providers.iter().map(|provider| &provider.require);

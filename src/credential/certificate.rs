@@ -9,7 +9,7 @@ use super::proof::{CallerId, Facts, Proof, Via};
 use super::shown::{ClientCertificate, Context, Credential, Kind};
 use crate::clock::{self, Time};
 use crate::config::CertificateName;
-use crate::jose::Claims;
+use crate::jose::{Claims, key_file};
 use crate::provider::{Provider, ProviderSet, Providers};
 use crate::reason::{Reason, Refusal};
 use crate::tls::Names;
@@ -50,6 +50,7 @@ pub fn prove(
         key: None,
         token: None,
         session_tokens: None,
+        issued: certificate.chain.first().and_then(|leaf| key_file::start_of(leaf)),
         until,
     }))
 }

@@ -38,6 +38,7 @@ pub(super) async fn prove<'a>(
         provider: provider.clone(),
         via: Via::Token,
         caller: CallerId::AtProvider(id),
+        issued: claims.issued(),
         claims,
         key: None,
         token: Some(token.into()),

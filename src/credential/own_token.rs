@@ -1,12 +1,15 @@
 //! A bearer token that claimgate issued. It passes the checks of any other, and names a user or
 //! a principal instead of an id at a provider.
 
+use serde::Deserialize;
+
 use super::jwt;
 use super::proof::{CallerId, Proof};
 use super::shown::Whereabouts;
+use crate::directory::Ancestry;
 use crate::provider::Unverified;
 use crate::reason::{Refusal, Trace};
-use crate::signing::{ACCESS_TOKEN, HOLDER};
+use crate::signing::{ACCESS_TOKEN, ANCESTRY, HOLDER};
 
 pub(super) async fn prove<'a>(
     token: &Unverified<'a>,
@@ -22,8 +25,15 @@ pub(super) async fn prove<'a>(
     }
     let mut facts = jwt::check(token, trace).await?;
     if let CallerId::AtProvider(sub) = facts.caller {
-        facts.caller =
-            CallerId::Issued { sub, holder: token.token.header.text(HOLDER).map(Into::into) };
+        let header = &token.token.header;
+        // One that was issued while there was no revocations file has only its own `iat`.
+        let ancestry = match header.get(ANCESTRY) {
+            Some(written) => Ancestry::deserialize(written).unwrap_or_default(),
+            None => Ancestry::since(facts.issued),
+        };
+        facts.issued = ancestry.issued;
+        let holder = header.text(HOLDER).map(Into::into);
+        facts.caller = CallerId::Issued { sub, holder, ancestry: ancestry.into() };
     }
     Ok(Proof(facts))
 }

@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::sync::Arc;
 
 use crate::clock::Time;
+use crate::directory::Ancestry;
 use crate::jose::{Claims, Key};
 use crate::provider::Provider;
 use crate::session::SessionTokens;
@@ -24,6 +25,8 @@ pub struct Facts<'a> {
     pub token: Option<Cow<'a, str>>,
     /// What such headers carry for a session.
     pub session_tokens: Option<Box<SessionTokens>>,
+    /// When it was first given out, if it says. A refresh does not move this.
+    pub issued: Option<Time>,
     /// When the credential must be checked again.
     pub until: Time,
 }
@@ -44,8 +47,8 @@ pub enum Via {
 pub enum CallerId {
     /// An id that is unique at the provider.
     AtProvider(String),
-    /// The `sub` of a token that we issued, and the digest of whom it was given to.
-    Issued { sub: String, holder: Option<String> },
+    /// The `sub` of a token that we issued, the digest of whom it was given to, and what for.
+    Issued { sub: String, holder: Option<String>, ancestry: Box<Ancestry> },
     /// The name of a user in the users file.
     User(String),
 }
@@ -61,6 +64,7 @@ impl Facts<'static> {
             key: None,
             token: None,
             session_tokens: None,
+            issued: None,
             until,
         }
     }

@@ -1,14 +1,17 @@
 //! The session cookie.
 
+use std::sync::Arc;
+
 use http::HeaderMap;
 
 use super::cookies;
 use super::places::Positions;
 use super::proof::{CallerId, Facts, Proof, Via};
 use super::shown::{Context, Credential, Kind};
-use crate::provider::caller_id;
+use crate::clock::{self, Time};
+use crate::provider::{Provider, caller_id};
 use crate::reason::{Reason, Refusal, Trace};
-use crate::session::{COOKIE_NAMES, Resumed, Sessions, Site};
+use crate::session::{COOKIE_NAMES, Resumed, Session, Sessions, Site};
 
 /// A cookie stands for the same person on every route.
 pub const CONTEXT: Context =
@@ -34,7 +37,7 @@ pub fn find<'a>(
         bytes: cookie.into(),
         context: CONTEXT,
         // It is over, or for other routes.
-        absent_if: &[Reason::Expired, Reason::ProviderNotAllowed],
+        absent_if: &[Reason::Expired, Reason::Revoked, Reason::ProviderNotAllowed],
         // A person asks for access with a form.
         access_request: None,
     }))
@@ -46,10 +49,25 @@ pub async fn prove(
     trace: &mut Trace,
 ) -> Result<Proof<'static>, Refusal> {
     let Resumed { provider, session, until } = sessions.resume(cookie).await?;
+    facts(provider, session, until, trace).map(Proof)
+}
+
+/// Of a session that a sign-in has just made, and that is not stored yet.
+pub fn prove_new(provider: &Arc<Provider>, session: &Session) -> Result<Proof<'static>, Refusal> {
+    facts(provider, session.clone(), clock::now(), &mut Trace::off()).map(Proof)
+}
+
+fn facts(
+    provider: &Arc<Provider>,
+    session: Session,
+    until: Time,
+    trace: &mut Trace,
+) -> Result<Facts<'static>, Refusal> {
+    let started = session.started();
     let (mut claims, tokens) = session.into_claims_and_tokens();
     let id = caller_id::of_sign_in(&provider.config, &mut claims, trace)
         .map_err(|refusal| refusal.at_provider(&provider.config.name))?;
-    Ok(Proof(Facts {
+    Ok(Facts {
         provider: provider.clone(),
         via: Via::Session,
         caller: CallerId::AtProvider(id),
@@ -57,8 +75,9 @@ pub async fn prove(
         key: None,
         token: None,
         session_tokens: Some(tokens.into()),
+        issued: Some(started),
         until,
-    }))
+    })
 }
 
 /// Takes our cookies out of a request, before it goes on. One of another claimgate on the host, or of

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use indexmap::IndexMap;
 
 use super::enrollment::{Enrollment, Enrollments, Status};
+use super::revocations::Revocations;
 use super::shut_out::ShutOut;
 use crate::clock::Time;
 use crate::config::{Config, KeyHash, UnknownUsers, User};
@@ -28,6 +29,7 @@ pub struct Directory {
     enrollments: Option<Enrollments>,
     /// Set if the store may know of callers who now count as guests.
     shut_out: Option<Arc<ShutOut>>,
+    revocations: Option<Revocations>,
 }
 
 /// What the directory knows of a caller who is not shut out.
@@ -53,7 +55,7 @@ impl Standing<'_> {
 }
 
 impl Directory {
-    /// Takes the users out of `config`.
+    /// Takes the users and the revocations out of `config`.
     pub fn new(config: &mut Config, store: Option<Arc<Store>>, previous: Option<&Self>) -> Self {
         let users = std::mem::take(&mut config.users);
         let mut by_principal = HashMap::new();
@@ -81,7 +83,13 @@ impl Directory {
             policies: policies.collect(),
             enrollments,
             shut_out,
+            revocations: config.revocations.take().map(Revocations),
         }
+    }
+
+    /// `None` if there is no such file.
+    pub fn revocations(&self) -> Option<&Revocations> {
+        self.revocations.as_ref()
     }
 
     /// Starts to follow who is shut out.

@@ -17,7 +17,7 @@ use crate::message::list;
 use crate::policy::{self, Policy, Route};
 use crate::provider::{Provider, ProviderSet, Providers, SeenProofs, SpentIds, TradedKey};
 use crate::reason::{Reason, Refusal, Trace};
-use crate::session::Sessions;
+use crate::session::{Session, Sessions};
 use crate::signing::Asserter;
 
 /// Decides on requests. Proxying, forward auth, `explain`, sign-in and the token service all ask it.
@@ -293,6 +293,23 @@ impl Gate {
             self.authenticate(&cookie, all, request, Mode::Live, &mut Trace::off()).await?;
         authorize_anywhere(&self.parts.policy, &principal, request, &mut Trace::off())?;
         Ok(principal)
+    }
+
+    /// A session that is revoked from its start would send the browser to sign in again and again. Any
+    /// other refusal waits for the session's first request, which gets a page for it.
+    pub async fn check_new_session(
+        &self,
+        provider: &Arc<Provider>,
+        new: &Session,
+    ) -> Result<(), Refusal> {
+        if self.parts.directory.revocations().is_none() {
+            return Ok(());
+        }
+        let proof = session::prove_new(provider, new)?;
+        match self.parts.identities.identify(proof, &mut Trace::off()).await {
+            Err(refusal) if refusal.reason == Reason::Revoked => Err(refusal),
+            _ => Ok(()),
+        }
     }
 
     /// Whether a request may end a session, or remove its cookie.

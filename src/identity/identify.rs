@@ -6,8 +6,8 @@ use std::sync::Arc;
 use super::headers::Headers;
 use super::principal::Principal;
 use crate::clock;
-use crate::credential::{CallerId, Proof};
-use crate::directory::{Directory, Standing};
+use crate::credential::{CallerId, Facts, Proof};
+use crate::directory::{Directory, Revocations, Standing};
 use crate::provider::lists;
 use crate::reason::{Refusal, Trace};
 use crate::store;
@@ -44,7 +44,7 @@ impl Identities {
     }
 
     /// Looks the caller up, and changes nothing. Refuses one who is disabled, waiting for
-    /// approval, or unknown where that is not allowed.
+    /// approval, unknown where that is not allowed, or whose credential is revoked.
     pub async fn identify<'a>(
         &self,
         proof: Proof<'a>,
@@ -61,12 +61,17 @@ impl Identities {
             CallerId::User(user) => {
                 (self.directory.standing_of_user(user, trace), [&*config.name, ":", user].concat())
             }
-            CallerId::Issued { sub, holder } => (
+            CallerId::Issued { sub, holder, .. } => (
                 self.directory.standing_of_issued(sub, holder.as_deref(), trace).await,
                 sub.clone(),
             ),
         };
         let standing = standing.map_err(|refusal| refusal.at_provider(&config.name))?;
+        if let Some(revocations) = self.directory.revocations() {
+            check_not_revoked(revocations, &facts, &name, standing.user_name())
+                .map_err(|refusal| refusal.at_provider(&config.name))?;
+            trace.pass("revocation", || ("no entry in the revocations file", "none"));
+        }
         if matches!(standing, Standing::Enrolled(_) | Standing::Newcomer) {
             facts.until = facts.until.min(read_at + store::FRESHNESS);
         }
@@ -100,4 +105,20 @@ impl Identities {
         }
         principal
     }
+}
+
+fn check_not_revoked(
+    revocations: &Revocations,
+    facts: &Facts<'_>,
+    principal: &str,
+    user: Option<&str>,
+) -> Result<(), Refusal> {
+    revocations.check_ids(&facts.provider.config.name, &facts.claims)?;
+    for name in [principal].into_iter().chain(user) {
+        revocations.check_caller(name, facts.issued)?;
+    }
+    if let CallerId::Issued { holder, ancestry, .. } = &facts.caller {
+        revocations.check_ancestry(ancestry, holder.as_deref())?;
+    }
+    Ok(())
 }

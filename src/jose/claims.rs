@@ -105,6 +105,15 @@ impl Claims {
         }))
     }
 
+    /// When the token was issued, or the person signed in for it if that was earlier: a provider's
+    /// refresh gives a new `iat`, and keeps `auth_time` (RFC 9068 §2.2.1).
+    pub(crate) fn issued(&self) -> Option<Time> {
+        let issued = self.time("iat").ok()??;
+        // Keycloak has sent 0 where nobody signed in.
+        let signed_in = self.time("auth_time").ok().flatten().filter(|&time| time > 0.0);
+        Some(signed_in.map_or(issued, |time| time.min(issued)))
+    }
+
     /// Gives the time from which the token is refused.
     pub fn check_times(
         &self,

@@ -123,6 +123,12 @@ pub fn subject_and_expiry(der: &[u8]) -> Option<(String, Time)> {
     Some((certificate.subject().to_string(), validity(&certificate).end))
 }
 
+/// A certificate's `notBefore`.
+pub(crate) fn start_of(der: &[u8]) -> Option<Time> {
+    let (_, certificate) = X509Certificate::from_der(der).ok()?;
+    Some(validity(&certificate).start)
+}
+
 /// A SubjectPublicKeyInfo, or a PKCS#1 RSA key.
 pub(super) fn public_key(der: &[u8]) -> Result<Key, String> {
     if let Ok(key) = rsa::PublicKey::from_der(der) {

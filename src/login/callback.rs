@@ -9,6 +9,7 @@ use super::attempt::{Attempt, Attempts, SignInError};
 use super::browser::Browser;
 use super::{flow, page};
 use crate::endpoint::{self, Answer, Parameters, field};
+use crate::gate::Gate;
 use crate::message::clip;
 use crate::provider::{Provider, Providers, TokenError, Tokens};
 use crate::session::{Asked, Sessions};
@@ -22,6 +23,7 @@ const NO_ATTEMPT: &str =
 
 /// Answers `/oauth2/callback`.
 pub struct Callback {
+    gate: Arc<Gate>,
     providers: Arc<Providers>,
     sessions: Arc<Sessions>,
     attempts: Attempts,
@@ -39,12 +41,13 @@ impl Record for Posted {
 
 impl Callback {
     pub fn new(
+        gate: Arc<Gate>,
         providers: Arc<Providers>,
         sessions: Arc<Sessions>,
         attempts: Attempts,
         metrics: Arc<Metrics>,
     ) -> Self {
-        Self { providers, sessions, attempts, metrics }
+        Self { gate, providers, sessions, attempts, metrics }
     }
 
     pub(super) fn takes_forms(&self) -> bool {
@@ -157,6 +160,9 @@ impl Callback {
             signed_in_since: attempt.signed_in_since,
         };
         let mut session = self.sessions.sign_in(provider, &tokens, asked).await?;
+        if let Err(refusal) = self.gate.check_new_session(provider, &session).await {
+            return Err(SignInError { status: StatusCode::FORBIDDEN, cause: refusal.to_string() });
+        }
         session.landing = Some((attempt.state.clone(), attempt.destination.clone()));
 
         for replaced in browser.session_cookies() {

@@ -199,7 +199,10 @@ fn send_to(browser: &Browser<'_>, endpoint: &str, wish: Wish<'_>) -> Answer {
 }
 
 fn needs_sign_in(refusal: &Refusal) -> bool {
-    matches!(refusal.reason, Reason::MissingToken | Reason::Expired | Reason::ProviderNotAllowed)
+    matches!(
+        refusal.reason,
+        Reason::MissingToken | Reason::Expired | Reason::Revoked | Reason::ProviderNotAllowed
+    )
 }
 
 /// Whether the person is not signed in with the provider that they chose.

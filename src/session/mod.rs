@@ -11,7 +11,7 @@ mod sign_in;
 mod site;
 
 pub use self::records::{SessionCache, SignOutHint};
-pub use self::session::{SessionId, SessionTokens};
+pub use self::session::{Session, SessionId, SessionTokens};
 pub use self::sessions::{Resumed, Sessions};
 pub use self::sign_in::Asked;
 pub use self::site::{COOKIE_NAMES, Host, Site, Sites, Visit};

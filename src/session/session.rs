@@ -106,6 +106,11 @@ impl Session {
         &self.provider
     }
 
+    /// The time of its sign-in.
+    pub fn started(&self) -> Time {
+        self.started
+    }
+
     pub fn subject(&self) -> Option<&str> {
         self.claims.text("sub")
     }

@@ -5,4 +5,4 @@ mod schedule;
 mod signer;
 
 pub use self::assertion::Asserter;
-pub use self::signer::{ACCESS_TOKEN, HOLDER, Signer};
+pub use self::signer::{ACCESS_TOKEN, ANCESTRY, HOLDER, Signer};

@@ -21,6 +21,8 @@ pub const ACCESS_TOKEN: &str = "at+jwt";
 /// A member of our access tokens' header: a digest of the principal or password that the token was
 /// given for. `sub` alone is a name, which may be given to someone else.
 pub const HOLDER: &str = "holder";
+/// Another, with a revocations file: what that file could say of what the token was given for.
+pub const ANCESTRY: &str = "ancestry";
 const RECORD: &str = "current";
 
 /// Signs with the key whose turn it is.
@@ -79,9 +81,18 @@ impl Signer {
         self.keyring.clone()
     }
 
-    /// `holder` is its [`HOLDER`].
-    pub fn access_token(&self, holder: &str, claims: &Claims) -> Result<String, Refusal> {
-        self.sign(&json!({"typ": ACCESS_TOKEN, HOLDER: holder}), claims)
+    /// `holder` is its [`HOLDER`], and `ancestry` its [`ANCESTRY`].
+    pub fn access_token(
+        &self,
+        holder: &str,
+        ancestry: Option<Value>,
+        claims: &Claims,
+    ) -> Result<String, Refusal> {
+        let mut header = json!({"typ": ACCESS_TOKEN, HOLDER: holder});
+        if let Some(ancestry) = ancestry {
+            header[ANCESTRY] = ancestry;
+        }
+        self.sign(&header, claims)
     }
 
     pub(super) fn assertion(&self, claims: &Value) -> Result<String, Refusal> {

@@ -25,10 +25,17 @@ pub struct Issuer {
     settings: TokenServiceSettings,
     /// `token_service.claims`, compiled.
     script: Vec<(String, Expr)>,
+    /// Whether there is a revocations file.
+    notes_ancestry: bool,
 }
 
 impl Issuer {
-    pub fn new(signer: Arc<Signer>, settings: TokenServiceSettings, report: &mut Report) -> Self {
+    pub fn new(
+        signer: Arc<Signer>,
+        settings: TokenServiceSettings,
+        notes_ancestry: bool,
+        report: &mut Report,
+    ) -> Self {
         let mut script = Vec::new();
         for (name, source) in &settings.claims {
             let compiled = Expr::compile(source, &["payload", "user", "claims", "params"]);
@@ -36,7 +43,7 @@ impl Issuer {
                 script.push((name.clone(), expr));
             }
         }
-        Self { signer, settings, script }
+        Self { signer, settings, script, notes_ancestry }
     }
 
     pub(super) fn signer(&self) -> &Signer {
@@ -219,7 +226,8 @@ impl Issuer {
 
     fn answer(&self, subject: &Subject, payload: Claims) -> Result<Value, Error> {
         let scope = payload.get("scope").cloned().unwrap_or("".into());
-        let token = self.signer.access_token(&subject.holder, &payload)?;
+        let ancestry = self.notes_ancestry.then(|| json!(subject.ancestry));
+        let token = self.signer.access_token(&subject.holder, ancestry, &payload)?;
         Ok(json!({
             "access_token": token,
             "token_type": "Bearer",

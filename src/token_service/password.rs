@@ -5,6 +5,8 @@ use std::net::IpAddr;
 use super::error::Error;
 use super::form::required;
 use super::subject::Subject;
+use crate::clock::{self, Time};
+use crate::config::User;
 use crate::directory::{Denial, Passwords};
 use crate::endpoint::Parameters;
 
@@ -20,7 +22,7 @@ pub async fn check(
         passwords.verify(client, name, password).await
     };
     match verified.await {
-        Ok(user) => Ok(Subject::of_user(name, user)),
+        Ok(user) => unless_revoked(passwords, name, user, clock::now()),
         Err(Denial::Throttled(_)) => Err(Error::new("slow_down", "too many failed attempts")),
         Err(Denial::Busy) => Err(Error::unavailable("too many password checks are waiting")),
         Err(Denial::Disabled) => {
@@ -35,8 +37,26 @@ pub async fn check(
 }
 
 /// A user as the file has them now, if they are enabled and their password has this digest.
-pub fn unchanged(passwords: &Passwords, name: &str, digest: &str) -> Option<Subject> {
-    let user = passwords.directory().listed_users().get(name)?;
-    let subject = Subject::of_user(name, user);
-    (user.enabled && subject.holder == digest).then_some(subject)
+/// `shown` is when they gave it.
+pub fn unchanged(
+    passwords: &Passwords,
+    name: &str,
+    digest: &str,
+    shown: Time,
+) -> Result<Option<Subject>, Error> {
+    let Some(user) = passwords.directory().listed_users().get(name) else { return Ok(None) };
+    let subject = unless_revoked(passwords, name, user, shown)?;
+    Ok((user.enabled && subject.holder == digest).then_some(subject))
+}
+
+fn unless_revoked(
+    passwords: &Passwords,
+    name: &str,
+    user: &User,
+    shown: Time,
+) -> Result<Subject, Error> {
+    if let Some(revocations) = passwords.directory().revocations() {
+        revocations.check_caller(name, Some(shown))?;
+    }
+    Ok(Subject::of_user(name, user, shown))
 }

@@ -53,7 +53,7 @@ pub struct Chain {
     /// Those of the first request, for the script.
     pub params: Parameters,
     /// Rotation does not move the end: the source token cannot be checked again, so it must be shown anew.
-    started: Time,
+    pub started: Time,
 }
 
 impl Record for Chain {

@@ -179,7 +179,7 @@ impl TokenService {
                 Some(Subject::of_principal(&principal))
             }
             Source::Password(digest) if self.offers(Grant::Password) => {
-                password::unchanged(&self.passwords, &chain.sub, digest)
+                password::unchanged(&self.passwords, &chain.sub, digest, chain.started)?
             }
             Source::Password(_) => None,
         };

@@ -3,8 +3,9 @@
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
+use crate::clock::Time;
 use crate::config::User;
-use crate::directory::holder_digest;
+use crate::directory::{Ancestry, holder_digest};
 use crate::identity::Principal;
 use crate::jose::Claims;
 
@@ -15,6 +16,7 @@ pub struct Subject {
     pub source: Source,
     /// A digest of the principal or the password, for the token's header.
     pub holder: String,
+    pub ancestry: Ancestry,
     /// The script's `user`.
     pub user: Value,
 }
@@ -50,6 +52,11 @@ impl Subject {
                 ),
             },
             holder: holder_digest(&principal.name),
+            ancestry: Ancestry::of_token(
+                &provider.config.name,
+                &principal.claims,
+                principal.claims.issued(),
+            ),
             user: json!({
                 "id": principal.user_or_name(),
                 "principal": principal.name,
@@ -61,12 +68,14 @@ impl Subject {
         }
     }
 
-    pub fn of_user(name: &str, record: &User) -> Self {
+    /// `shown` is when they gave their password.
+    pub fn of_user(name: &str, record: &User, shown: Time) -> Self {
         let holder = holder_digest(record.password_hash.as_deref().map_or("", String::as_str));
         Self {
             sub: name.into(),
             source: Source::Password(holder.clone()),
             holder,
+            ancestry: Ancestry::since(Some(shown)),
             user: json!({
                 "id": name,
                 "principal": null,

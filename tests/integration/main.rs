@@ -43,6 +43,7 @@ mod protocols;
 mod public_data;
 mod reload;
 mod resources;
+mod revocations;
 mod routes;
 mod session_tokens;
 mod sessions;

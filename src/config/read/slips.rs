@@ -126,7 +126,7 @@ fn check_blank(place: &str, keys: &[&str], report: &mut Report) {
             report.fault(place, "is blank, so the user name alone would be sent; give it a value");
         }
         [.., "require", "expr" | "claims"]
-        | ["routes" | "users" | "tls" | "headers" | "defaults"]
+        | ["routes" | "users" | "tls" | "headers" | "defaults" | "revocations"]
         | ["routes", "auth" | "headers"]
         | ["users", "file"]
         | ["users", _, "enabled"]

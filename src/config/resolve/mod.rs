@@ -11,6 +11,7 @@ pub mod preset;
 pub mod provider;
 pub mod provider_config;
 mod resolver;
+pub mod revocations;
 pub mod route;
 mod token_places;
 pub mod token_service;

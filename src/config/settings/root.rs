@@ -42,6 +42,7 @@ section! {
         providers: IndexMap<Name, ProviderSettings>,
         key_cache: Option<KeyCacheSettings>,
         users: Users,
+        revocations: Option<RevocationSettings>,
         /// Identity headers beyond the default set. `false` stops sending one.
         headers: IndexMap<Header, TextOr<HeaderSettings>>,
         /// Leave the caller's token in the forwarded request.
@@ -146,6 +147,14 @@ section! {
 #[serde(deny_unknown_fields)]
 pub struct KeyCacheSettings {
     pub directory: PathBuf,
+}
+
+/// Refuses credentials before they expire.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RevocationSettings {
+    /// A YAML file with `tokens`, `sessions` and `principals`.
+    pub file: PathBuf,
 }
 
 /// TLS on the public listener.
