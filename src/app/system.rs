@@ -9,11 +9,11 @@ use crate::clock;
 use crate::config::{Config, Report, Settings};
 use crate::credential::Secrets;
 use crate::directory::{Directory, Passwords};
-use crate::gate::{self, Gate};
+use crate::gate::{self, Gate, Ledger};
 use crate::identity::{Cache, Headers, Identities};
 use crate::login::{Account, Attempts, Callback, Flow, Login};
 use crate::outbound::Outbound;
-use crate::policy::Policy;
+use crate::policy::{Budgets, Policy};
 use crate::provider::{self, KeyCache, Provider, Providers, SeenProofs, SpentIds};
 use crate::proxy::{self, Proxy};
 use crate::session::{Sessions, Sites};
@@ -36,10 +36,10 @@ pub struct System {
     pub proxy: Arc<Proxy>,
     /// Session refreshes, which a shutdown waits for.
     pub background: TaskTracker,
-    /// Kept to lend its counts of failures to the next version.
+    /// These three are kept to lend what they have counted to the next version.
     passwords: Arc<Passwords>,
-    /// Kept to lend its memory to the next version.
     proofs: Arc<SeenProofs>,
+    budgets: Arc<Budgets>,
     /// Only a system that serves touches it, not `check` or `explain`.
     key_cache: Option<Arc<KeyCache>>,
     /// Whether a feature cannot do without the store.
@@ -79,6 +79,7 @@ impl System {
             config.settings.limits.dpop_proofs,
             previous.map(|old| &*old.proofs),
         ));
+        let budgets = previous.map(|old| old.budgets.clone()).unwrap_or_default();
 
         let mut sessions = None;
         if let (Some(sites), Some(store)) = (Sites::new(&config.settings), &store)
@@ -103,8 +104,11 @@ impl System {
             headers,
             directory: directory.clone(),
             passwords: passwords.clone(),
-            spent: SpentIds::new(store.clone()),
-            proofs: proofs.clone(),
+            ledger: Ledger {
+                ids: SpentIds::new(store.clone()),
+                proofs: proofs.clone(),
+                budgets: budgets.clone(),
+            },
             asserter: Asserter::new(&config, signer.as_ref(), metrics),
         }));
 
@@ -163,6 +167,7 @@ impl System {
             background,
             passwords,
             proofs,
+            budgets,
             key_cache,
             needs_store,
         }

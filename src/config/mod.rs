@@ -50,7 +50,7 @@ pub use self::settings::provider::{Accepts, CertificateName, Dpop, UnknownUsers}
 pub use self::settings::root::{
     AccessLog, Cache, Convention, Cors, Limits, Log, SessionSettings, Settings, Tls,
 };
-pub use self::settings::route::{Auth, RequireSettings, RouteSettings};
+pub use self::settings::route::{Auth, RateLimitSettings, RequireSettings, RouteSettings};
 pub use self::settings::store::{SentinelSettings, StoreSettings};
 pub use self::settings::token_service::{Grant, TokenServiceSettings};
 pub use self::settings::upstream::Protocol;

@@ -30,7 +30,7 @@ pub struct Request<'a> {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     Live,
-    /// Enrolls nobody, spends no `jti`, signs no assertion and leaves the cache alone.
+    /// Enrolls nobody, spends nothing, signs no assertion and leaves the cache alone.
     DryRun,
 }
 

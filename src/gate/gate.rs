@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::authorize::{authorize, authorize_anywhere};
 use super::decision::{Decision, Mode, Request};
 use super::enroll::enroll;
-use super::spend::{spend_jti, spend_proof};
+use super::spend::Ledger;
 use super::{headers, origin};
 use crate::config::Auth;
 use crate::credential::{Credential, Kind, Proof, certificate, jwt, password, session, token};
@@ -15,7 +15,7 @@ use crate::identity::{Cache, Headers, Identified, Identities, Principal};
 use crate::jose::Claims;
 use crate::message::list;
 use crate::policy::{self, Policy, Route};
-use crate::provider::{Provider, ProviderSet, Providers, SeenProofs, SpentIds, TradedKey};
+use crate::provider::{Provider, ProviderSet, Providers, TradedKey};
 use crate::reason::{Reason, Refusal, Trace};
 use crate::session::{Session, Sessions};
 use crate::signing::Asserter;
@@ -36,8 +36,7 @@ pub struct Parts {
     pub headers: Arc<Headers>,
     pub directory: Arc<Directory>,
     pub passwords: Arc<Passwords>,
-    pub spent: SpentIds,
-    pub proofs: Arc<SeenProofs>,
+    pub ledger: Ledger,
     /// Set when a header asks for the assertion.
     pub asserter: Option<Asserter>,
 }
@@ -54,7 +53,7 @@ impl Gate {
         mode: Mode,
         trace: &mut Trace,
     ) -> Decision<'_> {
-        let Parts { policy, headers, asserter, spent, proofs, .. } = &self.parts;
+        let Parts { policy, headers, asserter, ledger, .. } = &self.parts;
         // 1. Route.
         let router = &policy.router;
         let route = match router.route(request.target) {
@@ -63,18 +62,21 @@ impl Gate {
         };
         trace.pass("route", || describe(route, request));
 
-        let anonymous =
-            || Ok(Decision::anonymous(route, headers::for_nobody(headers, route, request)?));
+        let anonymous = |trace: &mut Trace| {
+            let added = headers::for_nobody(headers, route, request)?;
+            ledger.spend_anonymously(route, request, mode, trace)?;
+            Ok(Decision::anonymous(route, added))
+        };
         let allowed = async {
             if !self.asks_who_is_calling(route, request)? {
-                return anonymous();
+                return anonymous(trace);
             }
             // 2. Find.
             let credentials = self.find(route, request)?;
             // 3. Prove, and 4. Identify.
             let principal =
                 self.authenticate_first(credentials, route, request, mode, trace).await?;
-            let Some(principal) = principal else { return anonymous() };
+            let Some(principal) = principal else { return anonymous(trace) };
             let named = at_provider_of(&principal);
             // 5. Authorize.
             let proof = authorize(policy, route, &principal, request, trace).map_err(&named)?;
@@ -82,8 +84,7 @@ impl Gate {
                 headers::for_caller(headers, asserter.as_ref(), route, &principal, request, mode)
                     .map_err(&named)?;
             // 6. Spend.
-            spend_proof(proofs, proof.as_ref(), &principal, mode).await.map_err(&named)?;
-            spend_jti(spent, &principal, mode).await.map_err(named)?;
+            ledger.spend(route, &principal, proof.as_ref(), mode, trace).await.map_err(named)?;
             let left_out = &headers.of_route(route.id).left_out;
             Ok(Decision { route, outcome: Ok(Some(principal)), left_out, added })
         };
@@ -337,7 +338,7 @@ impl Gate {
 
     /// Step 6 of a trade, once nothing else can fail it.
     pub async fn spend_traded(&self, principal: &Principal) -> Result<(), Refusal> {
-        spend_jti(&self.parts.spent, principal, Mode::Live).await
+        self.parts.ledger.spend_once(principal, None, Mode::Live).await
     }
 
     /// Whom the claims of a token that was traded earlier stand for now. The token itself is gone,

@@ -54,3 +54,4 @@ mod spend;
 
 pub use self::decision::{Decision, Mode, Request};
 pub use self::gate::{Gate, Parts};
+pub use self::spend::Ledger;

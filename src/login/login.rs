@@ -173,7 +173,7 @@ impl Login {
     ) -> Option<Answer> {
         let can_show_a_form = relay != Relay::LocationOnly && !browser.visit.is_on_a_sibling();
         match refusal.reason {
-            Reason::AmbiguousPath => None,
+            Reason::AmbiguousPath | Reason::RateLimited => None,
             Reason::UnknownUser | Reason::EnrollmentPending if !can_show_a_form => {
                 Some(send_to(browser, "apply", Wish { destination, ..Wish::default() }))
             }

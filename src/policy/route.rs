@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::matcher::Matcher;
 use super::mount::Mount;
+use super::rate_limit::RateLimit;
 use super::require::Requirement;
 use crate::config::{Auth, Config, Report, RouteSettings};
 use crate::id::{Id, ProviderId, RouteId};
@@ -19,6 +20,8 @@ pub struct Route {
     pub require: Requirement,
     pub enforce: bool,
     pub login: bool,
+    /// Its own, else the top-level one.
+    pub rate_limit: Option<RateLimit>,
     /// From `strip_prefix`, and the path of the upstream's URL.
     pub mount: Mount,
     pub(super) matcher: Matcher,
@@ -44,9 +47,18 @@ impl Route {
         }
         let require = Requirement::compile(&written.require, &format!("{place}.require"), report);
         let matcher = Matcher::compile(written, place, report);
+        let name = written.name.clone().unwrap_or_else(|| format!("route-{}", id.position()));
+        let rate_limit = match (&written.rate_limit, &config.settings.rate_limit) {
+            (Some(own), _) => {
+                RateLimit::compile(own, Some(&name), &format!("{place}.rate_limit"), report)
+            }
+            (None, Some(top_level)) => RateLimit::compile(top_level, None, "rate_limit", report),
+            (None, None) => None,
+        };
         Self {
             id,
-            name: written.name.clone().unwrap_or_else(|| format!("route-{}", id.position())),
+            name,
+            rate_limit,
             auth: written.auth,
             providers,
             audiences: written.audiences.clone(),

@@ -41,6 +41,7 @@ mod presets;
 mod properties;
 mod protocols;
 mod public_data;
+mod rate_limits;
 mod reload;
 mod resources;
 mod revocations;

@@ -126,8 +126,8 @@ fn check_blank(place: &str, keys: &[&str], report: &mut Report) {
             report.fault(place, "is blank, so the user name alone would be sent; give it a value");
         }
         [.., "require", "expr" | "claims"]
-        | ["routes" | "users" | "tls" | "headers" | "defaults" | "revocations"]
-        | ["routes", "auth" | "headers"]
+        | ["routes" | "users" | "tls" | "headers" | "defaults" | "revocations" | "rate_limit"]
+        | ["routes", "auth" | "headers" | "rate_limit"]
         | ["users", "file"]
         | ["users", _, "enabled"]
         | ["token_service", "providers" | "claims"] => report.blank(place, MESSAGE),

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::headers::HeaderSettings;
 use super::outbound::OutboundSettings;
 use super::provider::ProviderSettings;
-use super::route::RouteSettings;
+use super::route::{RateLimitSettings, RouteSettings};
 use super::store::StoreSettings;
 use super::token_service::TokenServiceSettings;
 use super::upstream::UpstreamSettings;
@@ -49,6 +49,8 @@ section! {
         forward_token: bool,
         /// The first match wins. With no match, a valid token from any provider is required.
         routes: Vec<RouteSettings>,
+        /// One budget for each caller, across the routes that have none of their own.
+        rate_limit: Option<RateLimitSettings>,
         /// Where callers reach claimgate. Its endpoints are under each path, and the first is the
         /// `iss` of what it signs.
         #[serde(rename = "public_url")]

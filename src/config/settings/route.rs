@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::headers::HeaderSettings;
 use super::upstream::UpstreamSettings;
-use crate::config::values::{ClaimRef, Header, Scope, TextOr};
+use crate::config::values::{ClaimRef, Header, Scope, Span, TextOr};
 
 section! {
     /// Which requests a rule is for, and the rule.
@@ -34,6 +34,8 @@ section! {
         login: bool,
         /// With false, a refusal is logged and counted, and the request goes on with no identity.
         enforce: bool = true,
+        /// In place of the top-level one.
+        rate_limit: Option<RateLimitSettings>,
         upstream: Option<TextOr<UpstreamSettings>>,
         /// Headers for this route, merged over the top-level ones.
         headers: IndexMap<Header, TextOr<HeaderSettings>>,
@@ -50,6 +52,15 @@ section! {
         /// A CEL expression over `claims`, `principal` and `request`.
         expr: Option<String>,
     }
+}
+
+/// How many requests each caller may make, on each replica.
+#[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
+#[serde(deny_unknown_fields)]
+pub struct RateLimitSettings {
+    /// This many at once, and then as many in each `per`.
+    pub requests: u64,
+    pub per: Span,
 }
 
 /// Claims, each with the values of which it needs one.
