@@ -70,7 +70,7 @@ impl Running {
     }
 
     pub fn replace(&self, system: System) {
-        self.proxy.store(system.proxy.clone());
+        self.proxy.swap(system.proxy.clone()).replaced.cancel();
         self.outbound.store(system.outbound.clone());
         self.system.store(Arc::new(system));
     }

@@ -11,7 +11,7 @@ use super::shown::{Context, Credential, Kind};
 use crate::clock::{self, Time};
 use crate::provider::{Provider, caller_id};
 use crate::reason::{Reason, Refusal, Trace};
-use crate::session::{COOKIE_NAMES, Resumed, Session, Sessions, Site};
+use crate::session::{COOKIE_NAMES, Resumed, Session, Sessions, Site, Usage};
 
 /// A cookie stands for the same person on every route.
 pub const CONTEXT: Context =
@@ -46,9 +46,10 @@ pub fn find<'a>(
 pub async fn prove(
     cookie: &[u8],
     sessions: &Sessions,
+    usage: Usage,
     trace: &mut Trace,
 ) -> Result<Proof<'static>, Refusal> {
-    let Resumed { provider, session, until } = sessions.resume(cookie).await?;
+    let Resumed { provider, session, until } = sessions.resume(cookie, usage).await?;
     facts(provider, session, until, trace).map(Proof)
 }
 

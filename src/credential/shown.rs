@@ -66,6 +66,7 @@ impl<'a> Whereabouts<'a> {
 }
 
 /// A chain whose key the caller proved to hold in the TLS handshake.
+#[derive(Clone)]
 pub struct ClientCertificate {
     /// The leaf, then whatever else the caller sent.
     pub(super) chain: Certificates,

@@ -25,6 +25,19 @@ pub fn authorize(
     Ok(proof)
 }
 
+/// For a stream. Its binding was proved when it opened.
+pub fn authorize_again(
+    policy: &Policy,
+    route: &Route,
+    principal: &Principal,
+    request: &Request<'_>,
+) -> Result<(), Refusal> {
+    let trace = &mut Trace::off();
+    check_route_audiences(route, principal, trace)?;
+    check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)?;
+    check_rules(&route.require, principal, request, trace)
+}
+
 /// The checks that hold wherever the credential is shown: its binding, and its provider's `require`.
 pub fn authorize_anywhere(
     policy: &Policy,

@@ -1,6 +1,5 @@
 //! The steps of a decision, in their order.
 
-use std::borrow::Cow;
 use std::sync::Arc;
 
 use super::authorize::{authorize, authorize_anywhere};
@@ -9,20 +8,19 @@ use super::enroll::enroll;
 use super::spend::Ledger;
 use super::{headers, origin};
 use crate::config::Auth;
-use crate::credential::{Credential, Kind, Proof, certificate, jwt, password, session, token};
+use crate::credential::{Credential, Kind, Proof, certificate, password, session, token};
 use crate::directory::{Directory, Passwords};
 use crate::identity::{Cache, Headers, Identified, Identities, Principal};
-use crate::jose::Claims;
 use crate::message::list;
 use crate::policy::{self, Policy, Route};
-use crate::provider::{Provider, ProviderSet, Providers, TradedKey};
+use crate::provider::{ProviderSet, Providers};
 use crate::reason::{Reason, Refusal, Trace};
-use crate::session::{Session, Sessions};
+use crate::session::{Sessions, Usage};
 use crate::signing::Asserter;
 
 /// Decides on requests. Proxying, forward auth, `explain`, sign-in and the token service all ask it.
 pub struct Gate {
-    parts: Parts,
+    pub(super) parts: Parts,
 }
 
 /// What a gate is handed.
@@ -91,7 +89,11 @@ impl Gate {
         allowed.await.unwrap_or_else(|refusal| Decision::refused(route, refusal))
     }
 
-    fn asks_who_is_calling(&self, route: &Route, request: &Request<'_>) -> Result<bool, Refusal> {
+    pub(super) fn asks_who_is_calling(
+        &self,
+        route: &Route,
+        request: &Request<'_>,
+    ) -> Result<bool, Refusal> {
         match route.auth {
             Auth::Deny => {
                 Err(Refusal::new(Reason::RouteDenied, "route", "a route that is open", &route.name))
@@ -104,7 +106,7 @@ impl Gate {
     }
 
     /// The credentials to try, in order. A token stands alone, so a bad one never falls back.
-    fn find<'r>(
+    pub(super) fn find<'r>(
         &'r self,
         route: &'r Route,
         request: &Request<'r>,
@@ -131,7 +133,7 @@ impl Gate {
     }
 
     /// A write from another origin is refused here, before it can touch the session.
-    fn find_session<'r>(
+    pub(super) fn find_session<'r>(
         &'r self,
         request: &Request<'r>,
     ) -> Result<Option<Credential<'r>>, Refusal> {
@@ -145,7 +147,7 @@ impl Gate {
     }
 
     /// The caller of the first credential that counts. `None` only where the route can do without.
-    async fn authenticate_first(
+    pub(super) async fn authenticate_first(
         &self,
         credentials: [Option<Credential<'_>>; 2],
         route: &Route,
@@ -179,7 +181,7 @@ impl Gate {
     }
 
     /// Steps 3 and 4, or the cache's memory of them.
-    async fn authenticate(
+    pub(super) async fn authenticate(
         &self,
         credential: &Credential<'_>,
         accepted: &ProviderSet,
@@ -188,7 +190,8 @@ impl Gate {
         trace: &mut Trace,
     ) -> Result<Arc<Principal>, Refusal> {
         let Parts { cache, providers, policy, passwords, .. } = &self.parts;
-        if let Kind::Password(provider) = credential.kind {
+        // A dry run is no guess, and others' guesses must not end a stream.
+        if let (Kind::Password(provider), Mode::Live) = (credential.kind, mode) {
             password::check_throttle(&credential.bytes, passwords, request.client)
                 .map_err(|refusal| refusal.at_provider(&provider.config.name))?;
         }
@@ -201,7 +204,7 @@ impl Gate {
             // Boxed, so that a request that the cache answers carries none of this.
             None => {
                 Box::pin(async {
-                    let proof = self.prove(credential, accepted, request, trace).await?;
+                    let proof = self.prove(credential, accepted, request, mode, trace).await?;
                     let principal =
                         self.identify(proof, Some(credential), request, mode, trace).await?;
                     cache.insert(slot, &principal);
@@ -230,6 +233,7 @@ impl Gate {
         credential: &'c Credential<'_>,
         accepted: &'c ProviderSet,
         request: &Request<'_>,
+        mode: Mode,
         trace: &mut Trace,
     ) -> Result<Proof<'c>, Refusal> {
         let Parts { providers, passwords, .. } = &self.parts;
@@ -242,14 +246,17 @@ impl Gate {
                     .await
                     .map_err(|refusal| refusal.at_provider(&provider.config.name))
             }
-            Kind::Session(sessions) => session::prove(&credential.bytes, sessions, trace).await,
+            Kind::Session(sessions) => {
+                let usage = if mode == Mode::Live { Usage::Counts } else { Usage::OnlyLooks };
+                session::prove(&credential.bytes, sessions, usage, trace).await
+            }
             Kind::Certificate(chain) => certificate::prove(chain, providers, accepted),
         }
     }
 
     /// Looks the caller up, and enrolls a newcomer. `shown` is what the proof was made from, if that
     /// is in this request.
-    async fn identify(
+    pub(super) async fn identify(
         &self,
         proof: Proof<'_>,
         shown: Option<&Credential<'_>>,
@@ -274,86 +281,6 @@ impl Gate {
         };
         let user = Box::pin(enrolled).await.map_err(at_provider_of(principal))?;
         Ok(Arc::new(identities.enrolled(newcomer, user)))
-    }
-
-    // Our own endpoints are on no route, so their callers pass `authorize_anywhere` for step 5.
-
-    /// The person whose session a request carries. With `access_request`, their request for access is
-    /// recorded if they need one.
-    pub async fn signed_in(
-        &self,
-        request: &Request<'_>,
-        access_request: Option<&str>,
-    ) -> Result<Arc<Principal>, Refusal> {
-        let Some(cookie) = self.find_session(request)? else {
-            return Err(Refusal::new(Reason::MissingToken, "session", "a session cookie", "none"));
-        };
-        let cookie = Credential { access_request, ..cookie };
-        let all = &self.parts.policy.router.no_match().providers;
-        let principal =
-            self.authenticate(&cookie, all, request, Mode::Live, &mut Trace::off()).await?;
-        authorize_anywhere(&self.parts.policy, &principal, request, &mut Trace::off())?;
-        Ok(principal)
-    }
-
-    /// A session that is revoked from its start would send the browser to sign in again and again. Any
-    /// other refusal waits for the session's first request, which gets a page for it.
-    pub async fn check_new_session(
-        &self,
-        provider: &Arc<Provider>,
-        new: &Session,
-    ) -> Result<(), Refusal> {
-        if self.parts.directory.revocations().is_none() {
-            return Ok(());
-        }
-        let proof = session::prove_new(provider, new)?;
-        match self.parts.identities.identify(proof, &mut Trace::off()).await {
-            Err(refusal) if refusal.reason == Reason::Revoked => Err(refusal),
-            _ => Ok(()),
-        }
-    }
-
-    /// Whether a request may end a session, or remove its cookie.
-    pub fn check_may_sign_out(
-        &self,
-        sessions: &Sessions,
-        request: &Request<'_>,
-    ) -> Result<(), Refusal> {
-        origin::check(&self.parts.policy, Kind::Session(sessions), request)
-    }
-
-    /// The caller of a token that is traded for one of ours. [`Self::spend_traded`] must follow.
-    pub async fn accept_for_trade(
-        &self,
-        token: Cow<'_, [u8]>,
-        accepted: &ProviderSet,
-        request: &Request<'_>,
-    ) -> Result<Arc<Principal>, Refusal> {
-        let token = token::in_hand(token, accepted);
-        let principal =
-            self.authenticate(&token, accepted, request, Mode::Live, &mut Trace::off()).await?;
-        authorize_anywhere(&self.parts.policy, &principal, request, &mut Trace::off())?;
-        Ok(principal)
-    }
-
-    /// Step 6 of a trade, once nothing else can fail it.
-    pub async fn spend_traded(&self, principal: &Principal) -> Result<(), Refusal> {
-        self.parts.ledger.spend_once(principal, None, Mode::Live).await
-    }
-
-    /// Whom the claims of a token that was traded earlier stand for now. The token itself is gone,
-    /// so only its issuer, key, audience, `access_token_claims` and id are checked again.
-    pub async fn accept_again(
-        &self,
-        provider: &Arc<Provider>,
-        claims: Claims,
-        key: &TradedKey<'_>,
-        request: &Request<'_>,
-    ) -> Result<Arc<Principal>, Refusal> {
-        let proof = jwt::prove_again(provider, claims, key).await?;
-        let principal = self.identify(proof, None, request, Mode::Live, &mut Trace::off()).await?;
-        authorize_anywhere(&self.parts.policy, &principal, request, &mut Trace::off())?;
-        Ok(principal)
     }
 }
 

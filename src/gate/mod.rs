@@ -47,9 +47,11 @@ mod authorize;
 mod binding;
 mod decision;
 mod enroll;
+mod for_endpoints;
 mod gate;
 mod headers;
 mod origin;
+mod recheck;
 mod spend;
 
 pub use self::decision::{Decision, Mode, Request};

@@ -6,7 +6,7 @@ use moka::policy::EvictionPolicy;
 use prometheus::IntCounter;
 
 use super::principal::Principal;
-use crate::clock;
+use crate::clock::{self, Time};
 use crate::config;
 use crate::credential::{self, Context, Credential};
 use crate::digest;
@@ -53,7 +53,7 @@ impl Cache {
     pub fn get(&self, slot: Option<&Slot>) -> Option<Arc<Principal>> {
         if let (Some(entries), Some(slot)) = (&self.entries, slot)
             && let Some(principal) = entries.get(slot)
-            && self.still_holds(&principal)
+            && self.holds_at(&principal, clock::now())
         {
             self.hits.inc();
             return Some(principal);
@@ -68,11 +68,11 @@ impl Cache {
         }
     }
 
-    fn still_holds(&self, principal: &Principal) -> bool {
-        let now = clock::now();
-        let is_current = now < principal.until;
+    /// As far as is known now.
+    pub fn holds_at(&self, principal: &Principal, time: Time) -> bool {
+        let is_current = time < principal.until;
         let has_its_key = match &principal.key {
-            Some(key) => key.is_valid_at(now) && principal.provider.keyring.holds(key),
+            Some(key) => key.is_valid_at(time) && principal.provider.keyring.holds(key),
             None => true,
         };
         let is_shut_out = principal.user.is_none() && self.directory.is_shut_out(&principal.name);

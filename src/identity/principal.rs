@@ -90,6 +90,12 @@ impl Principal {
         self.user.as_ref().unwrap_or(&self.name)
     }
 
+    /// A token's `exp`, with no allowance for skew.
+    pub fn token_expiry(&self) -> Option<Time> {
+        let is_a_token = matches!(self.via, Via::Token | Via::DpopToken);
+        self.claims.time("exp").ok()?.filter(|_| is_a_token)
+    }
+
     /// What rules and expressions may read.
     pub fn as_caller(&self) -> Caller<'_> {
         Caller {

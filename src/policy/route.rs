@@ -20,6 +20,7 @@ pub struct Route {
     pub require: Requirement,
     pub enforce: bool,
     pub login: bool,
+    pub end_streams: bool,
     /// Its own, else the top-level one.
     pub rate_limit: Option<RateLimit>,
     /// From `strip_prefix`, and the path of the upstream's URL.
@@ -45,6 +46,12 @@ impl Route {
                  and if `outbound` uses it, `login.enabled: true`",
             );
         }
+        if written.end_streams && config.upstream_of(id).is_none() {
+            report.fault(
+                &format!("{place}.end_streams"),
+                "needs an `upstream`: under forward auth, no stream passes through claimgate",
+            );
+        }
         let require = Requirement::compile(&written.require, &format!("{place}.require"), report);
         let matcher = Matcher::compile(written, place, report);
         let name = written.name.clone().unwrap_or_else(|| format!("route-{}", id.position()));
@@ -65,6 +72,7 @@ impl Route {
             require,
             enforce: written.enforce,
             login: written.login,
+            end_streams: written.end_streams && written.enforce,
             mount: Mount::compile(written, &matcher, config.upstream_of(id), place, report),
             matcher,
         }
@@ -110,6 +118,9 @@ fn check_settings(written: &RouteSettings, place: &str, report: &mut Report) {
     }
     if written.login && matches!(written.auth, Auth::None | Auth::Deny) {
         report.fault(place, "`login` needs `auth: required` or `optional`");
+    }
+    if written.end_streams && matches!(written.auth, Auth::None | Auth::Deny) {
+        report.fault(place, "`end_streams` needs `auth: required` or `optional`");
     }
     if !written.enforce {
         report.warn(place, "`enforce: false` forwards requests that would be refused");

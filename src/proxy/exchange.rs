@@ -1,8 +1,10 @@
 //! One request's bookkeeping: its id, and the metrics, span and log line that it leaves.
 
 use std::net::{IpAddr, SocketAddr};
+use std::sync::Arc;
 use std::time::Instant;
 
+use arc_swap::ArcSwap;
 use http::header::HOST;
 use http::request::Parts;
 use http::{HeaderMap, HeaderValue, Method, Response, StatusCode, Uri};
@@ -27,11 +29,14 @@ pub struct Connection {
     /// The peer's address, ready for `X-Forwarded-For`.
     address: HeaderValue,
     certificate: Option<ClientCertificate>,
+    current: Arc<ArcSwap<Proxy>>,
 }
 
 /// One request, from its head to the head of its answer.
 pub struct Exchange<'a> {
     pub proxy: &'a Proxy,
+    /// What a reload swaps, for a stream that outlives `proxy`.
+    pub current: &'a Arc<ArcSwap<Proxy>>,
     pub peer: &'a Peer,
     pub peer_address: &'a HeaderValue,
     /// Whether the peer is one of `trusted_proxies`.
@@ -60,11 +65,12 @@ struct Record<'a> {
 }
 
 impl Connection {
-    pub fn new(peer: &Peer) -> Self {
+    pub fn new(peer: &Peer, current: Arc<ArcSwap<Proxy>>) -> Self {
         let address = HeaderValue::try_from(peer.address.to_string());
         Self {
             address: address.unwrap_or(HeaderValue::from_static("unknown")),
             certificate: ClientCertificate::new(&peer.certificates),
+            current,
         }
     }
 }
@@ -81,6 +87,7 @@ impl<'a> Exchange<'a> {
         let relayed_id = if trusted { head.headers.get(X_REQUEST_ID) } else { None };
         Self {
             proxy,
+            current: &connection.current,
             peer,
             peer_address: &connection.address,
             trusted,

@@ -11,6 +11,7 @@ mod refusal;
 mod resource;
 mod rewrite;
 mod service;
+mod streams;
 mod strip;
 mod tls;
 

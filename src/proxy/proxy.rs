@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio_util::sync::CancellationToken;
+
 use super::cut_offs::CutOffs;
 use super::strip::Stripper;
 use super::tls;
@@ -21,6 +23,8 @@ use crate::transport::Upstream;
 pub struct Proxy {
     pub settings: Settings,
     pub tls: Option<tls::Server>,
+    /// Cancelled once a reload has put another in its place.
+    pub replaced: CancellationToken,
     pub(super) gate: Arc<Gate>,
     pub(super) policy: Arc<Policy>,
     pub(super) login: Option<Login>,
@@ -80,6 +84,7 @@ impl Proxy {
                 .tls
                 .as_ref()
                 .and_then(|files| tls::Server::new(files, providers.all(), report)),
+            replaced: CancellationToken::new(),
             stripper,
             secrets,
             throttle,

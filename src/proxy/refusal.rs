@@ -10,7 +10,7 @@ use http::{HeaderMap, HeaderValue, Response, StatusCode};
 use super::strip::X_REQUEST_ID;
 use crate::policy::Policy;
 use crate::reason::Refusal;
-use crate::transport::Body;
+use crate::transport::{Body, grpc};
 
 /// What an answer takes from its request.
 #[derive(Clone, Copy)]
@@ -33,10 +33,7 @@ pub fn problem(status: StatusCode, reply: Reply<'_>) -> Response<Body> {
     let title = status.canonical_reason().unwrap_or_default();
     let mut response = Response::new(Body::default());
     if reply.is_grpc {
-        let headers = response.headers_mut();
-        headers.insert(CONTENT_TYPE, HeaderValue::from_static("application/grpc"));
-        headers.insert("grpc-status", grpc_status(status).into());
-        headers.insert("grpc-message", HeaderValue::from_static(title));
+        *response.headers_mut() = grpc::whole_answer(status);
     } else {
         // A request id holds nothing that JSON would escape.
         let body = format!(
@@ -56,25 +53,6 @@ pub fn problem(status: StatusCode, reply: Reply<'_>) -> Response<Body> {
     response.headers_mut().insert(CACHE_CONTROL, HeaderValue::from_static("no-store"));
     response.headers_mut().insert(X_REQUEST_ID, reply.request_id.clone());
     response
-}
-
-fn grpc_status(status: StatusCode) -> u16 {
-    const INVALID_ARGUMENT: u16 = 3;
-    const DEADLINE_EXCEEDED: u16 = 4;
-    const PERMISSION_DENIED: u16 = 7;
-    const RESOURCE_EXHAUSTED: u16 = 8;
-    const UNIMPLEMENTED: u16 = 12;
-    const UNAVAILABLE: u16 = 14;
-    const UNAUTHENTICATED: u16 = 16;
-    match status.as_u16() {
-        400 | 411 => INVALID_ARGUMENT,
-        401 => UNAUTHENTICATED,
-        403 => PERMISSION_DENIED,
-        429 => RESOURCE_EXHAUSTED,
-        502 | 503 => UNAVAILABLE,
-        408 | 504 => DEADLINE_EXCEEDED,
-        _ => UNIMPLEMENTED,
-    }
 }
 
 /// Without these a script on a listed origin sees a network error, not a 401 that it can act on.

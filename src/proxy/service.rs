@@ -11,7 +11,7 @@ use hyper::body::Body as _;
 
 use super::exchange::{Connection, Exchange};
 use super::proxy::Proxy;
-use super::{convention, endpoints, forward_auth, rewrite};
+use super::{convention, endpoints, forward_auth, rewrite, streams};
 use crate::credential::subprotocols;
 use crate::login::Relay;
 use crate::telemetry::trace::Tracer;
@@ -40,7 +40,7 @@ impl Handler for Service {
     }
 
     fn connected(&self, peer: &Peer) -> Connection {
-        Connection::new(peer)
+        Connection::new(peer, self.current.clone())
     }
 
     fn handle(
@@ -94,7 +94,9 @@ async fn answer(exchange: &mut Exchange<'_>, mut head: Parts, body: Body) -> Res
         return exchange.fail(StatusCode::NOT_FOUND, "the route has no upstream");
     };
     let subprotocol = subprotocols::fallback(&decision.route.providers.places, &head.headers);
+    let ending = streams::ending(exchange, &head, &decision);
     let mut outgoing = Outgoing::new(head, body, || Some(proxy.stripper.clone()));
+    outgoing.ending = ending;
     if let Err(error) = rewrite::for_upstream(&mut outgoing.head, exchange, &decision) {
         return exchange.fail(StatusCode::URI_TOO_LONG, error);
     }

@@ -10,7 +10,7 @@ mod sessions;
 mod sign_in;
 mod site;
 
-pub use self::records::{SessionCache, SignOutHint};
+pub use self::records::{SessionCache, SignOutHint, Usage};
 pub use self::session::{Session, SessionId, SessionTokens};
 pub use self::sessions::{Resumed, Sessions};
 pub use self::sign_in::Asked;

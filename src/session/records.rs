@@ -24,6 +24,13 @@ pub trait SessionCache: Send + Sync {
     fn forget(&self, id: SessionId);
 }
 
+/// Whether loading a session puts off its idle timeout.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Usage {
+    Counts,
+    OnlyLooks,
+}
+
 /// Reads and writes sessions.
 pub struct Records {
     store: Arc<Store>,
@@ -75,11 +82,12 @@ impl Records {
         Ok(self.store.get(&id.key()).await?.map(|(session, _)| session))
     }
 
-    /// A session that is live and whose provider is still trusted. Notes that it was seen.
+    /// A session that is live and whose provider is still trusted.
     pub async fn load<'p>(
         self: &Arc<Self>,
         id: SessionId,
         providers: &'p Providers,
+        usage: Usage,
     ) -> Result<(&'p Arc<Provider>, Session), Refusal> {
         let (mut session, version) = match self.store.get::<Session>(&id.key()).await? {
             Some((session, version)) if !session.time_left(&self.settings).is_zero() => {
@@ -94,7 +102,7 @@ impl Records {
         provider::check_issuer_is_trusted(provider, &session.claims).await?;
 
         let slack = (self.settings.idle_timeout.as_secs_f64() / 10.0).min(MAX_IDLE_SLACK);
-        if clock::now() - session.last_seen > slack {
+        if usage == Usage::Counts && clock::now() - session.last_seen > slack {
             session.last_seen = clock::now();
             // The request neither waits for it nor fails with it.
             let (records, seen) = (self.clone(), session.clone());

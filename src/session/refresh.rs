@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio::time::{sleep, timeout};
 use tokio_util::task::TaskTracker;
 
-use super::records::Records;
+use super::records::{Records, Usage};
 use super::session::{Session, SessionId, ended};
 use super::sign_in::renew;
 use crate::clock::{self, Time};
@@ -42,10 +42,14 @@ struct Failure {
 impl Refresher {
     /// Loads a session, after any refresh that is due. Once the provider has failed, or the store
     /// cannot take the new tokens, nobody waits: the session goes on with its old claims for `key_refresh.max_stale`.
-    pub async fn load(&self, id: SessionId) -> Result<(&Arc<Provider>, Session), Refusal> {
+    pub async fn load(
+        &self,
+        id: SessionId,
+        usage: Usage,
+    ) -> Result<(&Arc<Provider>, Session), Refusal> {
         let patience = clock::now() + 2.0 * self.provider_timeout;
         loop {
-            let (provider, session) = self.records.load(id, &self.providers).await?;
+            let (provider, session) = self.records.load(id, &self.providers, usage).await?;
             if session.refresh_token.is_none() {
                 return Ok((provider, session));
             }

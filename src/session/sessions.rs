@@ -6,7 +6,7 @@ use std::time::Duration;
 use tokio_util::task::TaskTracker;
 
 use super::logout;
-use super::records::{Records, SessionCache, SignOutHint};
+use super::records::{Records, SessionCache, SignOutHint, Usage};
 use super::refresh::Refresher;
 use super::session::{Session, SessionId};
 use super::sign_in::{self, Asked};
@@ -84,10 +84,10 @@ impl Sessions {
     }
 
     /// The session that a cookie names, refreshed if that was due.
-    pub async fn resume(&self, cookie: &[u8]) -> Result<Resumed<'_>, Refusal> {
+    pub async fn resume(&self, cookie: &[u8], usage: Usage) -> Result<Resumed<'_>, Refusal> {
         // Counted from before the read, so that a sign-out elsewhere is seen within this time.
         let fresh_until = clock::now() + store::FRESHNESS;
-        let (provider, session) = self.refresher.load(SessionId::of_cookie(cookie)).await?;
+        let (provider, session) = self.refresher.load(SessionId::of_cookie(cookie), usage).await?;
         let end = clock::now() + session.time_left(self.records.settings()).as_secs_f64();
         let mut until = fresh_until.min(end);
         if session.refresh_token.is_some() && session.refresh_at > clock::now() {

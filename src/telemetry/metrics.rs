@@ -24,6 +24,7 @@ pub struct Metrics {
     pub request_duration: Histogram,
     pub auth_duration: Histogram,
     pub upstream_errors: IntCounterVec,
+    pub streams_ended: IntCounterVec,
     pub cache_hits: IntCounter,
     pub cache_misses: IntCounter,
     pub key_fetches: IntCounterVec,
@@ -105,6 +106,11 @@ impl Metrics {
                 "upstream_errors_total",
                 "Forwarded requests that got no answer, or no whole one.",
                 &["route", "cause"],
+            )?,
+            streams_ended: counters(
+                "streams_ended_total",
+                "Streams that were closed because their request would be refused.",
+                &["route", "reason"],
             )?,
             request_duration: histogram(
                 "request_duration_seconds",

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 
 use bytes::Bytes;
-use http::HeaderValue;
+use http::{HeaderMap, HeaderValue};
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 
+use super::ending::{Closer, Ending, Last};
 use super::failure::Failure;
 use super::pool::Lease;
 use super::upload::{Reader, Upload};
@@ -47,6 +48,7 @@ struct Download {
     /// The request's own body, whose failure ends this one too.
     upload: Option<Upload>,
     witness: Option<(Arc<dyn Witness>, Option<HeaderValue>)>,
+    closer: Option<Box<Closer>>,
     _lease: Lease<Body>,
 }
 
@@ -55,7 +57,7 @@ impl Body {
         if let Some(upload) = &upload {
             upload.set_being_answered(true);
         }
-        let download = Download { body, upload, witness: None, _lease: lease };
+        let download = Download { body, upload, witness: None, closer: None, _lease: lease };
         Self { source: Source::Download(download), busy: None }
     }
 
@@ -63,6 +65,17 @@ impl Body {
     pub fn watch(&mut self, witness: Arc<dyn Witness>, request_id: Option<HeaderValue>) {
         if let Source::Download(download) = &mut self.source {
             download.witness = Some((witness, request_id));
+        }
+    }
+
+    /// If it is a stream, it is closed at `ending`. `answer` is its head.
+    pub(super) fn end_at(&mut self, ending: Ending, answer: &HeaderMap, is_grpc: bool) {
+        if let Source::Download(download) = &mut self.source
+            && !download.body.is_end_stream()
+        {
+            let is_sized = download.body.size_hint().exact().is_some();
+            let closer = Closer::start(ending, answer, is_grpc, is_sized, download.upload.clone());
+            download.closer = closer.map(Box::new);
         }
     }
 
@@ -102,6 +115,12 @@ impl HttpBody for Body {
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
     ) -> Poll<Option<Result<Frame<Bytes>, BodyError>>> {
+        if let Source::Download(download) = &mut self.source
+            && let Poll::Ready(last) = download.poll_last(cx)
+        {
+            self.source = Source::Empty;
+            return Poll::Ready(last.map(|frame| frame.map_err(Into::into)));
+        }
         match &mut self.source {
             Source::Upload(reader) => reader.poll_frame(cx).map_err(Into::into),
             Source::Download(download) => match ready!(Pin::new(&mut download.body).poll_frame(cx))
@@ -113,7 +132,13 @@ impl HttpBody for Body {
                     cx.waker().wake_by_ref();
                     Poll::Pending
                 }
-                next => Poll::Ready(next.map(|frame| frame.map_err(Into::into))),
+                Some(Ok(mut frame)) => {
+                    if let Some(closer) = &mut download.closer {
+                        closer.pass(&mut frame);
+                    }
+                    Poll::Ready(Some(Ok(frame)))
+                }
+                None => Poll::Ready(None),
             },
             last => Poll::Ready(match std::mem::take(last) {
                 Source::Fixed(bytes) => Some(Ok(Frame::data(bytes))),
@@ -144,6 +169,16 @@ impl HttpBody for Body {
 }
 
 impl Download {
+    /// Ready once it must close early. The upload then ends with it.
+    fn poll_last(&mut self, cx: &mut Context<'_>) -> Poll<Last> {
+        let Some(closer) = &mut self.closer else { return Poll::Pending };
+        let last = ready!(closer.poll_last(cx));
+        if let Some(upload) = &self.upload {
+            upload.close(None);
+        }
+        Poll::Ready(last)
+    }
+
     fn report(&self, error: &hyper::Error) {
         let Some((witness, request_id)) = &self.witness else { return };
         let of_the_upload = self.upload.as_ref().and_then(Upload::cause_of_a_break);

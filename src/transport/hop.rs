@@ -16,6 +16,7 @@ use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 
 use super::body::Body;
+use super::ending::Ending;
 use super::failure::Failure;
 use super::peer::Peer;
 use super::tunnel;
@@ -24,6 +25,8 @@ use super::upload::TrailerFilter;
 /// A caller's request, cut loose from the caller's connection.
 pub struct Outgoing {
     pub head: Parts,
+    /// Set if its answer, should that be a stream, may have to be closed.
+    pub ending: Option<Ending>,
     pub(super) body: Body,
     pub(super) grpc: bool,
     /// Set for a WebSocket handshake.
@@ -68,7 +71,7 @@ impl Outgoing {
         {
             upload.filter_trailers(filter);
         }
-        Self { head, body, grpc, upgrade }
+        Self { head, ending: None, body, grpc, upgrade }
     }
 }
 
@@ -192,6 +195,8 @@ pub(super) fn unframe(mut request: Request<Body>) -> Request<Body> {
 pub(super) fn hand_back(
     mut response: Response<Body>,
     upgrade: Option<OnUpgrade>,
+    ending: Option<Ending>,
+    is_grpc: bool,
     peer: &Peer,
 ) -> Result<Response<Body>, Failure> {
     let switching = response.status() == StatusCode::SWITCHING_PROTOCOLS;
@@ -206,7 +211,11 @@ pub(super) fn hand_back(
         let upstream = hyper::upgrade::on(&mut response);
         announce_websocket(response.headers_mut());
         peer.activity.tunnel.store(true, Relaxed);
-        peer.drain.tasks.spawn(tunnel::run(caller, upstream, peer.clone()));
+        peer.drain.tasks.spawn(tunnel::run(caller, upstream, ending, peer.clone()));
+    } else if let Some(ending) = ending {
+        let (head, mut body) = response.into_parts();
+        body.end_at(ending, &head.headers, is_grpc);
+        response = Response::from_parts(head, body);
     }
     Ok(response)
 }

@@ -1,53 +1,129 @@
 //! Carries a WebSocket's bytes between the caller and the upstream.
 
+use std::future::pending;
 use std::io;
 use std::pin::pin;
 use std::time::Duration;
 
+use http::StatusCode;
 use hyper::upgrade::OnUpgrade;
 use hyper_util::rt::TokioIo;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+use tokio::sync::SetOnce;
 use tokio::time::timeout;
 
+use super::boundary::{Boundary, Framing};
+use super::ending::{Ending, GRACE};
 use super::peer::Peer;
 use super::trouble::Trouble;
+use crate::digest;
 
 const BUFFER: usize = 8 << 10;
 
+/// One way through a tunnel.
+struct Direction<'a> {
+    /// A client masks its frames, and we are the upstream's client.
+    is_masked: bool,
+    /// How long the receiver may pause.
+    limit: Duration,
+    /// There if the tunnel may have to be closed, and set once it must be.
+    closing: Option<&'a SetOnce<StatusCode>>,
+}
+
 /// A quiet tunnel stays. One that a side has closed, or stopped reading, has `body_timeout` left.
-pub(super) async fn run(caller: OnUpgrade, upstream: OnUpgrade, peer: Peer) {
+pub(super) async fn run(
+    caller: OnUpgrade,
+    upstream: OnUpgrade,
+    ending: Option<Ending>,
+    peer: Peer,
+) {
     let Ok((caller, upstream)) = tokio::try_join!(caller, upstream) else { return };
     let (from_caller, to_caller) = tokio::io::split(TokioIo::new(caller));
     let (from_upstream, to_upstream) = tokio::io::split(TokioIo::new(upstream));
     let limit = peer.body_timeout;
-    let mut up = pin!(carry(from_caller, to_upstream, limit));
-    let mut down = pin!(carry(from_upstream, to_caller, limit));
+    let status = SetOnce::new();
+    let closing = ending.is_some().then_some(&status);
+    let mut up =
+        pin!(Direction { is_masked: true, limit, closing }.carry(from_caller, to_upstream));
+    let mut down =
+        pin!(Direction { is_masked: false, limit, closing }.carry(from_upstream, to_caller));
     let both = async {
         tokio::select! {
             first = &mut up => { first?; timeout(limit, down).await? }
             first = &mut down => { first?; timeout(limit, up).await? }
         }
     };
-    if both.await.is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
-        peer.report(Trouble::Stalled("one side of a WebSocket neither read nor closed"));
+    let cut_off = async {
+        let Some(ending) = ending else { return pending().await };
+        let _ = status.set(ending.await);
+        tokio::time::sleep(GRACE).await;
+    };
+    tokio::select! {
+        () = cut_off => {}
+        outcome = both => if outcome.is_err_and(|error| error.kind() == io::ErrorKind::TimedOut) {
+            peer.report(Trouble::Stalled("one side of a WebSocket neither read nor closed"));
+        }
     }
 }
 
-async fn carry(
-    mut from: impl AsyncRead + Unpin,
-    mut to: impl AsyncWrite + Unpin,
-    limit: Duration,
-) -> io::Result<()> {
-    let mut buffer = vec![0; BUFFER];
-    loop {
-        let length = from.read(&mut buffer).await?;
-        if length == 0 {
-            return timeout(limit, to.shutdown()).await?;
+impl Direction<'_> {
+    async fn carry(
+        self,
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+    ) -> io::Result<()> {
+        let mut buffer = vec![0; BUFFER];
+        let mut boundary = Boundary::new(Framing::WebSocket);
+        loop {
+            let mut length = match self.closing {
+                Some(closing) if boundary.is_reached() => tokio::select! {
+                    biased;
+                    &status = closing.wait() => return self.close(status, from, to).await,
+                    length = from.read(&mut buffer) => length?,
+                },
+                _ => from.read(&mut buffer).await?,
+            };
+            if length == 0 {
+                return timeout(self.limit, to.shutdown()).await?;
+            }
+            if let Some(closing) = self.closing {
+                length = boundary.pass(&buffer[..length], closing.initialized());
+            }
+            let sent = async {
+                to.write_all(&buffer[..length]).await?;
+                to.flush().await
+            };
+            timeout(self.limit, sent).await??;
         }
-        let sent = async {
-            to.write_all(&buffer[..length]).await?;
-            to.flush().await
-        };
-        timeout(limit, sent).await??;
     }
+
+    /// It never fails, so that the other direction gets to close too.
+    async fn close(
+        &self,
+        status: StatusCode,
+        mut from: impl AsyncRead + Unpin,
+        mut to: impl AsyncWrite + Unpin,
+    ) -> io::Result<()> {
+        let mask = self.is_masked.then(digest::random_bytes);
+        let _ = to.write_all(&close_frame(status, mask)).await;
+        let _ = to.shutdown().await;
+        // With bytes unread, the connection would be reset and our frame might be lost.
+        let _ = tokio::io::copy(&mut from, &mut tokio::io::sink()).await;
+        Ok(())
+    }
+}
+
+/// RFC 6455 §5.5.1.
+fn close_frame(status: StatusCode, mask: Option<[u8; 4]>) -> Vec<u8> {
+    const FINAL_CLOSE: u8 = 0x88;
+    const MASKED: u8 = 0x80;
+    const POLICY_VIOLATION: u16 = 1008;
+    const TRY_AGAIN_LATER: u16 = 1013;
+    let code = if status.is_server_error() { TRY_AGAIN_LATER } else { POLICY_VIOLATION };
+    let reason = status.canonical_reason().unwrap_or_default();
+    let payload = [&code.to_be_bytes(), reason.as_bytes()].concat();
+    let length = payload.len() as u8;
+    let Some(mask) = mask else { return [&[FINAL_CLOSE, length], &payload[..]].concat() };
+    let masked = payload.iter().zip(mask.iter().cycle()).map(|(byte, key)| byte ^ key);
+    [FINAL_CLOSE, MASKED | length].into_iter().chain(mask).chain(masked).collect()
 }

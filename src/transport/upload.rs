@@ -184,6 +184,7 @@ impl Upload {
         state.queued.clear();
         state.share = None;
         state.failure = state.failure.take().or(failure);
+        self.0.reader_left.notify_one();
     }
 
     pub async fn reader_left(&self) {

@@ -8,8 +8,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Once, Weak};
 use std::time::Duration;
 
+use futures_util::future::{Either, select};
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST};
-use http::{HeaderValue, Request, Response, Version};
+use http::{HeaderValue, Request, Response, StatusCode, Version};
 use hyper::body::Body as _;
 use tokio::time::{timeout, timeout_at};
 
@@ -17,6 +18,7 @@ use super::body::Body;
 use super::collect;
 use super::dial::{Dialed, Dialer, Offer};
 use super::failure::Failure;
+use super::grpc;
 use super::hop::{self, Outgoing};
 use super::multiplex::{Found, Multiplexer};
 use super::peer::Peer;
@@ -80,7 +82,7 @@ impl Upstream {
         upload: Option<&Upload>,
         peer: &Peer,
     ) -> Result<Response<Body>, Failure> {
-        let Outgoing { mut head, mut body, grpc, upgrade } = outgoing;
+        let Outgoing { mut head, mut ending, mut body, grpc, upgrade } = outgoing;
         let settings = &self.config().settings;
         if !settings.preserve_host || head.headers.get(HOST).is_none_or(HeaderValue::is_empty) {
             head.headers.insert(HOST, self.authority.clone());
@@ -99,11 +101,21 @@ impl Upstream {
         let offer = self.offer(grpc, upgrade.is_some());
         let exchange = pin!(self.exchange(Request::from_parts(head, body), upload, offer));
         let limit = *settings.timeout;
-        let response = match upload {
-            None => timeout(limit, exchange).await.unwrap_or(Err(Failure::TooSlow(limit))),
-            Some(upload) => while_moving(upload, limit, exchange).await,
+        let answered = pin!(async {
+            match upload {
+                None => timeout(limit, exchange).await.unwrap_or(Err(Failure::TooSlow(limit))),
+                Some(upload) => while_moving(upload, limit, exchange).await,
+            }
+        });
+        let response = match &mut ending {
+            // A gRPC call may stream its request for long before any answer.
+            Some(ending) if grpc => match select(answered, ending).await {
+                Either::Left((response, _)) => response,
+                Either::Right((status, _)) => return Ok(end_call(status, upload)),
+            },
+            _ => answered.await,
         };
-        hop::hand_back(response?, upgrade, peer)
+        hop::hand_back(response?, upgrade, ending, grpc, peer)
     }
 
     fn offer(&self, is_grpc: bool, is_upgrade: bool) -> Offer {
@@ -206,6 +218,15 @@ async fn while_moving<T>(
             return Err(failure);
         }
     }
+}
+
+fn end_call(status: StatusCode, upload: Option<&Upload>) -> Response<Body> {
+    if let Some(upload) = upload {
+        upload.close(None);
+    }
+    let mut response = Response::new(Body::default());
+    *response.headers_mut() = grpc::whole_answer(status);
+    response
 }
 
 async fn reap(idle: Weak<IdleConnections<Body>>, shared: Weak<Multiplexer>) {

@@ -52,6 +52,7 @@ mod sign_in;
 mod signing;
 mod sites;
 mod stored;
+mod streams;
 mod support;
 mod telemetry;
 mod tls;

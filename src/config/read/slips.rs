@@ -127,7 +127,7 @@ fn check_blank(place: &str, keys: &[&str], report: &mut Report) {
         }
         [.., "require", "expr" | "claims"]
         | ["routes" | "users" | "tls" | "headers" | "defaults" | "revocations" | "rate_limit"]
-        | ["routes", "auth" | "headers" | "rate_limit"]
+        | ["routes", "auth" | "headers" | "rate_limit" | "end_streams"]
         | ["users", "file"]
         | ["users", _, "enabled"]
         | ["token_service", "providers" | "claims"] => report.blank(place, MESSAGE),

@@ -34,6 +34,8 @@ section! {
         login: bool,
         /// With false, a refusal is logged and counted, and the request goes on with no identity.
         enforce: bool = true,
+        /// Close a WebSocket or a streamed answer once its request would be refused.
+        end_streams: bool,
         /// In place of the top-level one.
         rate_limit: Option<RateLimitSettings>,
         upstream: Option<TextOr<UpstreamSettings>>,
