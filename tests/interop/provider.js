@@ -1,5 +1,6 @@
 // An OpenID provider built on the npm package oidc-provider.
 // Usage: node provider.js PORT CLIENTS_JSON [ACCESS_TOKEN_SECONDS]
+// A resource whose name has `opaque` in it gets opaque access tokens, and any other JWTs.
 // Tests steer it through /test/rotate, /test/groups?set=a,b and /test/grants.
 import { generateKeyPairSync, randomUUID } from "node:crypto";
 import { createServer } from "node:http";
@@ -22,12 +23,13 @@ function rotate() {
     clients: JSON.parse(clients),
     jwks: { keys },
     cookies: { keys: ["test"] },
-    scopes: ["openid", "offline_access", "read"],
+    scopes: ["openid", "offline_access", "read", "write"],
     claims: { email: ["email", "email_verified"], profile: ["name", "groups"] },
     findAccount: (_, id) => ({
       accountId: id,
       claims: () => ({ sub: id, name: id, email: `${id}@example.com`, email_verified: true, groups }),
     }),
+    enabledJWA: { dPoPSigningAlgValues: ["ES256", "ES384", "ES512", "RS256", "PS256", "EdDSA"] },
     issueRefreshToken: () => true,
     rotateRefreshToken: true,
     ttl: { AccessToken: Number(accessTokenSeconds), ClientCredentials: 600 },
@@ -36,6 +38,9 @@ function rotate() {
       clientCredentials: { enabled: true },
       backchannelLogout: { enabled: true },
       claimsParameter: { enabled: true },
+      dPoP: { enabled: true },
+      introspection: { enabled: true },
+      revocation: { enabled: true },
       jwtUserinfo: { enabled: true },
       // The stock pages load a font from another host.
       rpInitiatedLogout: {
@@ -48,7 +53,11 @@ function rotate() {
       },
       resourceIndicators: {
         enabled: true,
-        getResourceServerInfo: (_, resource) => ({ scope: "read", audience: resource, accessTokenFormat: "jwt" }),
+        getResourceServerInfo: (_, resource) => ({
+          scope: "read write",
+          audience: resource,
+          accessTokenFormat: resource.includes("opaque") ? "opaque" : "jwt",
+        }),
       },
     },
     renderError: (ctx, error) => {
@@ -73,6 +82,7 @@ async function signIn(request, response) {
   const accountId = new URLSearchParams(await text(request)).get("account");
   const grant = new provider.Grant({ accountId, clientId: params.client_id });
   grant.addOIDCScope(params.scope);
+  if (params.resource) grant.addResourceScope(params.resource, params.scope);
   grant.addOIDCClaims(["groups"]);
   return provider.interactionFinished(request, response, { login: { accountId }, consent: { grantId: await grant.save() } });
 }
