@@ -16,7 +16,7 @@ static_resources:
                     - name: app
                       domains: ["*"]
                       routes:
-                        # claimgate's public endpoints, if you use sign-in or the token service.
+                        # claimgate's public endpoints, if you use sign-in, the token service or `protected_resources`.
                         - match:
                             safe_regex: {regex: "/oauth2/(start|sign_in|callback|sign_out|signed_out)"}
                           route: {cluster: claimgate}
@@ -30,6 +30,10 @@ static_resources:
                           typed_per_filter_config: *unchecked
                         - match:
                             safe_regex: {regex: "/[.]well-known/(oauth-authorization-server|openid-configuration)"}
+                          route: {cluster: claimgate}
+                          typed_per_filter_config: *unchecked
+                        - match:
+                            safe_regex: {regex: "/[.]well-known/oauth-protected-resource(/.*)?"}
                           route: {cluster: claimgate}
                           typed_per_filter_config: *unchecked
                         # A CORS preflight needs no token, so claimgate must see whether it has a body.

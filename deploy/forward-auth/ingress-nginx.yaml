@@ -38,8 +38,8 @@ spec:
         paths:
           - {path: /, pathType: Prefix, backend: {service: {name: app, port: {number: 3000}}}}
 ---
-# claimgate's endpoints for sign-in, if you use it. Add the token service's in the same way. Never
-# use the prefix /oauth2, which would let callers ask /oauth2/auth.
+# claimgate's endpoints for sign-in and `protected_resources`, if you use them. Add the token service's
+# in the same way. Never use the prefix /oauth2, which would let callers ask /oauth2/auth.
 apiVersion: networking.k8s.io/v1
 kind: Ingress
 metadata:
@@ -59,3 +59,4 @@ spec:
           - {path: /oauth2/sign_out, pathType: Exact, backend: *gate}
           - {path: /oauth2/signed_out, pathType: Exact, backend: *gate}
           - {path: /oauth2/backchannel_logout, pathType: Exact, backend: *gate}
+          - {path: /.well-known/oauth-protected-resource, pathType: Prefix, backend: *gate}

@@ -2,12 +2,12 @@
 #   traefik --entryPoints.web.address=:8080 --providers.file.filename=traefik.yaml
 http:
   routers:
-    # claimgate's public endpoints, if you use sign-in or the token service.
+    # claimgate's public endpoints, if you use sign-in, the token service or `protected_resources`.
     claimgate:
       rule: >-
         PathRegexp(`^/oauth2/(start|sign_in|callback|sign_out|signed_out)$`) ||
         PathRegexp(`^/oauth2/(userinfo|apply|backchannel_logout|token|revoke|jwks)$`) ||
-        PathRegexp(`^/\.well-known/(oauth-authorization-server|openid-configuration)$`)
+        PathRegexp(`^/\.well-known/(oauth-authorization-server|openid-configuration|oauth-protected-resource(/.*)?)$`)
       priority: 3
       middlewares: [no-upgrade, no-forgeries]
       service: claimgate

@@ -57,7 +57,10 @@ def render(manifests, port, gate_port, app_port):
         sign_in = f"error_page 401 {notes['auth-signin'].replace('$escaped_request_uri', '$request_uri')};"
     to_the_gate = f"{set_headers(TO_A_BACKEND)} proxy_pass http://127.0.0.1:{gate_port};"
     paths = gate["spec"]["rules"][0]["http"]["paths"]
-    public = "".join(f"location = {path['path']} {{ {to_the_gate} }}" for path in paths)
+    public = "".join(
+        f"location {'=' if path['pathType'] == 'Exact' else ''} {path['path']} {{ {to_the_gate} }}"
+        for path in paths
+    )
     return f"""
     map $http_upgrade $connection_upgrade {{ default upgrade; "" ""; }}
     server {{

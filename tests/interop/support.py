@@ -119,6 +119,7 @@ class Lab:
     def __init__(self, folder):
         self.folder = folder
         self.processes = []
+        self.edit_shipped = lambda text: text
         self.api = ThreadingHTTPServer(("127.0.0.1", 0), Echo)
         self.api.seen = []
         self.servers = [self.api]
@@ -177,7 +178,7 @@ class Lab:
     def shipped(self, name, gate_port, app_port):
         """A file from deploy/forward-auth/, pointed at this test's gate and app."""
         ports = {"4180": gate_port, "3000": app_port or self.api.server_port}
-        text = (DEPLOY / "forward-auth" / name).read_text()
+        text = self.edit_shipped((DEPLOY / "forward-auth" / name).read_text())
         return re.sub(r"\b(4180|3000)\b", lambda found: str(ports[found[0]]), text)
 
     def front(self, name, gate_port, port, app_port=None):
@@ -187,8 +188,8 @@ class Lab:
         server = self.shipped("nginx.conf", gate_port, app_port)
         self.nginx_with(server.replace("listen 8080", f"listen 127.0.0.1:{port}"), port)
 
-    def ingress_nginx(self, gate_port, port, app_port=None, edit=lambda manifests: manifests):
-        manifests = edit((DEPLOY / "forward-auth/ingress-nginx.yaml").read_text())
+    def ingress_nginx(self, gate_port, port, app_port=None):
+        manifests = self.edit_shipped((DEPLOY / "forward-auth/ingress-nginx.yaml").read_text())
         self.nginx_with(ingress.render(manifests, port, gate_port, app_port or self.api.server_port), port)
 
     def nginx_with(self, server, port):

@@ -96,6 +96,7 @@ def test_sign_in_through_ingress_nginx(lab):
     gate = lab.gate(upstream=None, forward_auth=convention, trusted_proxies="127.0.0.1", **settings)
     annotation = "nginx.ingress.kubernetes.io/auth-signin: "
     turned_on = (f"# {annotation}https://$host", f"{annotation}http://$http_host")
-    lab.ingress_nginx(gate.port, port, edit=lambda manifests: manifests.replace(*turned_on))
+    lab.edit_shipped = lambda manifests: manifests.replace(*turned_on)
+    lab.ingress_nginx(gate.port, port)
     seen, _ = sign_in(f"http://127.0.0.1:{port}/orders?a=1")
     assert (seen["x-forwarded-user"], seen["path"], seen.get("cookie")) == ("op:ann", "/orders?a=1", None)
