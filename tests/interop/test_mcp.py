@@ -1,0 +1,54 @@
+"""The official MCP client and server, with claimgate between them and oidc-provider beside it."""
+
+import json
+
+import pytest
+from support import FRONTS, HERE, free_port, run
+
+REGISTRATION = {
+    "client_id": "agent",
+    "redirect_uris": ["http://127.0.0.1/back"],
+    "token_endpoint_auth_method": "none",
+}
+ROUTES = [
+    {"path": "/mcp/write", "require": {"scopes": ["read", "write"]}},
+    {"require": {"scopes": "read", "expr": "principal.subject != 'bob'"}},
+]
+
+
+def start(lab, front=None):
+    issuer, app, port = lab.provider(REGISTRATION), free_port(), free_port()
+    lab.start("node", HERE / "apps/mcp.js", app, port=app)
+    url = f"http://127.0.0.1:{port}"
+    settings = {
+        "public_url": url,
+        "protected_resources": ["/mcp"],
+        "providers": {"op": {"issuer": issuer, "audiences": f"{url}/mcp"}},
+        "routes": ROUTES,
+    }
+    if front:
+        settings |= {"forward_auth": {"convention": front}, "trusted_proxies": "127.0.0.1"}
+        lab.front(front, lab.gate(upstream=None, **settings).port, port, app)
+    else:
+        lab.gate(port, upstream=f"http://127.0.0.1:{app}", **settings)
+    return url
+
+
+def call_a_tool(url, account):
+    return json.loads(
+        run("node", HERE / "mcp_client.js", url, json.dumps(REGISTRATION), account, timeout=120)
+    )
+
+
+def test_the_client_finds_the_provider_and_signs_in_once_for_what_the_route_needs(lab):
+    url = start(lab)
+    assert call_a_tool(f"{url}/mcp", "ann") == {"signIns": ["read"], "answer": ["op:ann", "read", None]}
+    with_more = call_a_tool(f"{url}/mcp/write", "ann")
+    assert with_more == {"signIns": ["read write"], "answer": ["op:ann", "read,write", None]}
+    # Another sign-in would not help, and none is asked for.
+    assert call_a_tool(f"{url}/mcp", "bob") == {"signIns": ["read"], "answer": 403}
+
+
+@pytest.mark.parametrize("front", FRONTS)
+def test_it_does_so_under_forward_auth(lab, front):
+    assert call_a_tool(f"{start(lab, front)}/mcp", "ann")["answer"] == ["op:ann", "read", None]
