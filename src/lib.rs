@@ -39,5 +39,6 @@ mod tls;
 mod token_service;
 mod transport;
 
+pub use self::credential::password::parse as parse_basic;
 pub use self::identity::encoding;
 pub use self::policy::path;

@@ -3,9 +3,11 @@
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-use claimgate::config::Algorithm;
-use claimgate::jose::{self, Key, Token, jwks, key_file};
-use claimgate::{encoding, path};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use claimgate::config::{Algorithm, KeyHash, WrittenRevocations};
+use claimgate::jose::{self, Key, Token, dpop, introspected, jwks, key_file};
+use claimgate::{encoding, parse_basic, path};
 use serde_json::{Value, json};
 
 pub const KEY_SET: &str = include_str!("keys.json");
@@ -13,6 +15,10 @@ pub const KEY_SET: &str = include_str!("keys.json");
 /// One for each algorithm, signed by PyJWT. They are fixed so that a finding can be replayed.
 pub static TOKENS: LazyLock<Vec<&str>> =
     LazyLock::new(|| include_str!("tokens.txt").lines().collect());
+
+/// DPoP proofs for the request in [`proof`], one for each type of key, signed by PyJWT.
+pub static PROOFS: LazyLock<Vec<&str>> =
+    LazyLock::new(|| include_str!("proofs.txt").lines().collect());
 
 static KEYS: LazyLock<Vec<Arc<Key>>> = LazyLock::new(|| {
     let secret = Key::secret("0123456789abcdef".repeat(4).as_bytes()).unwrap();
@@ -102,4 +108,72 @@ pub fn header(bytes: &[u8]) {
     assert_eq!(decode(&text), items[0]);
     assert_eq!(list.split(',').map(decode).collect::<Vec<_>>(), items);
     assert_eq!(serde_json::from_str::<Value>(&json).unwrap(), json!(items));
+}
+
+/// Only the very proofs that were signed hold, though the token is bound to whatever key they show.
+pub fn proof(bytes: &[u8]) -> bool {
+    let text = String::from_utf8_lossy(bytes);
+    let header = text.split('.').next().and_then(jwks::lenient_base64).unwrap_or_default();
+    let jwk = serde_json::from_slice::<Value>(&header).unwrap_or_default()["jwk"].clone();
+    let members = ["crv", "e", "kty", "n", "x", "y"].into_iter();
+    let public: serde_json::Map<_, _> =
+        members.filter_map(|name| Some((name.into(), jwk.get(name)?.clone()))).collect();
+    let expected = dpop::Expected {
+        thumbprint: &jose::base64url(jose::sha256(Value::from(public).to_string())),
+        token: b"token",
+        method: "GET",
+        url: "https://api.example.com/a%2Fb",
+        now: 1e9,
+        leeway: 60.0,
+    };
+    let holds = dpop::check(bytes, &expected).is_ok();
+    assert_eq!(holds, PROOFS.contains(&&*text), "{text}");
+    holds
+}
+
+/// A token is active only where a plain reading of the JSON says so too. Gives whether it is.
+pub fn introspection(bytes: &[u8]) -> bool {
+    let _ = introspected::read(bytes, |_| true);
+    let Ok(Some(claims)) = introspected::read(bytes, |_| false) else { return false };
+    let _ = claims.check_times(1e9, Duration::from_secs(30), &mut Default::default());
+    let json = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
+    let plainly: Value = serde_json::from_slice(json).unwrap();
+    assert_eq!(plainly["active"], true);
+    assert_eq!(plainly["sub"].as_str(), claims.text("sub"));
+    true
+}
+
+/// A file that loads has entries that could each stop someone. Gives whether it loads.
+pub fn revocations(bytes: &[u8]) -> bool {
+    let Ok(written) = WrittenRevocations::parse(bytes) else { return false };
+    assert!(!bytes.trim_ascii().is_empty());
+    for entry in written.tokens.iter().chain(&written.sessions) {
+        let (provider, id) = entry.split_once(':').unwrap();
+        assert!([provider, id].iter().all(|it| !it.is_empty() && it.trim() == *it), "{entry:?}");
+    }
+    for (name, time) in &written.principals {
+        assert!(!name.is_empty() && time.is_finite(), "{name:?}: {time}");
+    }
+    written.faults.is_empty()
+}
+
+/// The name ends at the first colon, and UTF-8 arrives as it was sent.
+pub fn basic(bytes: &[u8]) {
+    let encoded = format!("Basic {}", BASE64_STANDARD.encode(bytes));
+    for (name, password) in [bytes, encoded.as_bytes()].into_iter().filter_map(parse_basic) {
+        assert!(!name.is_empty() && !name.contains(':') && !password.is_empty());
+    }
+    if let Ok(text) = str::from_utf8(bytes) {
+        let sent = text.split_once(':').filter(|(name, rest)| !name.is_empty() && !rest.is_empty());
+        let sent = sent.map(|(name, password)| (name.into(), password.into()));
+        assert_eq!(parse_basic(encoded.as_bytes()), sent);
+    }
+}
+
+/// A hash has one spelling, letter case aside.
+pub fn key_hash(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    if let Ok(hash) = text.parse::<KeyHash>() {
+        assert_eq!(hash.to_string(), text.to_ascii_lowercase());
+    }
 }

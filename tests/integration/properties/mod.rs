@@ -4,7 +4,7 @@ mod invariants;
 
 use fastrand::Rng;
 
-use self::invariants::{KEY_SET, TOKENS};
+use self::invariants::{KEY_SET, PROOFS, TOKENS};
 use crate::support::*;
 
 const WORDS: &str = include_str!("../../../fuzz/words.dict");
@@ -38,24 +38,50 @@ fn mutate(random: &mut Rng, original: impl AsRef<[u8]>) -> Vec<u8> {
 
 #[apply(timed_test)]
 fn no_altered_token_verifies() {
+    passes_only_unaltered(&TOKENS, invariants::token);
+}
+
+#[apply(timed_test)]
+fn no_altered_dpop_proof_holds() {
+    passes_only_unaltered(&PROOFS, invariants::proof);
+}
+
+fn passes_only_unaltered(tokens: &[&str], passes: fn(&[u8]) -> bool) {
     let mut random = Rng::with_seed(1);
-    for token in TOKENS.iter() {
-        assert!(invariants::token(token.as_bytes()));
+    for token in tokens {
+        assert!(passes(token.as_bytes()));
         for bit in 0..token.len() * 8 {
             let mut flipped = token.as_bytes().to_vec();
             flipped[bit / 8] ^= 1 << (bit % 8);
-            assert!(!invariants::token(&flipped));
+            assert!(!passes(&flipped));
         }
         for _ in 0..1000 {
-            invariants::token(&mutate(&mut random, token));
+            passes(&mutate(&mut random, token));
             let mut parts: Vec<_> = token.split('.').map(String::from).collect();
             let part = &mut parts[random.usize(..2)];
             *part = base64url(mutate(
                 &mut random,
                 claimgate::jose::jwks::lenient_base64(part).unwrap(),
             ));
-            invariants::token(parts.join(".").as_bytes());
+            passes(parts.join(".").as_bytes());
         }
+    }
+}
+
+#[apply(timed_test)]
+fn damaged_answers_revocations_and_secrets_are_read_soundly_or_refused() {
+    let answer = r#"{"active": true, "sub": "ann", "aud": ["api"], "exp": 2e9, "cnf": null}"#;
+    let file = "tokens: [p:1]\nsessions:\n  - p:2\nprincipals: {ann: 2026-12-20T10:00:00Z}\n";
+    let hash = claimgate::config::KeyHash::of(b"key").to_string();
+    assert!(invariants::introspection(answer.as_bytes()));
+    assert!(invariants::revocations(file.as_bytes()));
+    let mut random = Rng::with_seed(6);
+    for _ in 0..10_000 {
+        invariants::introspection(&mutate(&mut random, answer));
+        invariants::revocations(&mutate(&mut random, file));
+        invariants::basic(&mutate(&mut random, "Basic YW5uOnDDpHNz"));
+        invariants::basic(&words(&mut random));
+        invariants::key_hash(&mutate(&mut random, &hash));
     }
 }
 
