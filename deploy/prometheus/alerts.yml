@@ -23,6 +23,15 @@ groups:
         annotations:
           summary: "Key fetches for {{ $labels.provider }} keep failing. The log has the cause."
 
+      - alert: ClaimgateIntrospectionFailing
+        expr: |
+          sum by (job, provider) (rate(claimgate_introspections_total{result="failure"}[5m]))
+            > 0.05 * sum by (job, provider) (rate(claimgate_introspections_total[5m]))
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "Over 5% of the calls to {{ $labels.provider }} fail, so its opaque tokens get 503."
+
       # Over a fifth of requests, over one a second, and three times as many as in the hour before.
       - alert: ClaimgateRefusalsJumped
         expr: |

@@ -11,6 +11,9 @@ tests:
       - {series: 'claimgate_provider_key_age_seconds{provider="up"}', values: 600x40}
       - {series: 'claimgate_key_fetches_total{provider="down",result="failure"}', values: 0+2x40}
       - {series: 'claimgate_key_fetches_total{provider="blip",result="failure"}', values: 0x16 1x24}
+      - {series: 'claimgate_introspections_total{job="a",provider="down",result="failure"}', values: 0+9x40}
+      - {series: 'claimgate_introspections_total{job="a",provider="blip",result="failure"}', values: 0+1x40}
+      - {series: 'claimgate_introspections_total{job="a",provider="blip",result="active"}', values: 0+99x40}
       - {series: 'claimgate_config_last_reload_successful{job="broken"}', values: 1x5 0x35}
       - {series: 'claimgate_config_last_reload_successful{job="mended"}', values: 0x5 1x35}
       - {series: 'claimgate_store_resets_total{job="emptied"}', values: 0x10 1x30}
@@ -37,6 +40,11 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, provider: down, result: failure}
             exp_annotations: {summary: Key fetches for down keep failing. The log has the cause.}
+      - alertname: ClaimgateIntrospectionFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: a, provider: down}
+            exp_annotations: {summary: "Over 5% of the calls to down fail, so its opaque tokens get 503."}
       - alertname: ClaimgateReloadFailed
         eval_time: 20m
         exp_alerts:

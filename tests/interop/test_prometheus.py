@@ -24,6 +24,7 @@ def test_promtool_accepts_the_config_and_every_alert_has_a_unit_test():
 def test_prometheus_scrapes_the_proxy_and_every_dashboard_query_has_data(lab):
     partner = {"issuer": "partner", "audiences": "a", "key_files": str(ROOT / "examples/files/partner.crt")}
     fetched = {"issuer": lab.provider(), "audiences": "a"}
+    fetched |= {"client": {"id": "gate", "secret": "s"}, "introspection": True}
     gate = lab.gate(providers=SHARED_SECRET_PROVIDER | {"partner": partner, "op": fetched})
     config = yaml.safe_load((DEPLOY / "prometheus/prometheus.yml").read_text())
     config["scrape_configs"][0]["static_configs"][0]["targets"] = [gate.admin.removeprefix("http://")]
