@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 
+import callers
 import chart
 import peers
 import sessions
@@ -37,6 +38,9 @@ def measure(rig: Rig) -> None:
     first = cached | {"plain nginx": peers.nginx(rig)}
     loads = {(SEEN, name): Load(server, good) for name, server in first.items()}
     loads[SIGNED_IN, "claimgate"] = Load(*sessions.signed_in(rig, TOKENS))
+    loads["Opaque tokens seen before", "claimgate"] = callers.opaque_tokens(rig, TOKENS)
+    loads["API keys", "claimgate"] = callers.api_keys(rig, TOKENS)
+    loads["DPoP, a new proof each", "claimgate"] = callers.dpop(rig, TOKENS)
     results = dict(zip(loads, medians(list(loads.values())), strict=True))
     memory = {name: server.mebibytes() for name, server in first.items()}
     loads = {(UNCACHED, name): Load(server, good) for name, server in uncached.items()}

@@ -39,6 +39,19 @@ def users(rig: Rig, count: int) -> Load:
     return Load(gate, rig.requests(bearer(rig.sign(claims(n * 97 % count))) for n in range(1000)))
 
 
+def revocations(rig: Rig, count: int) -> Load:
+    """With the cache off, so that every request is looked for in each list."""
+    entries = [f"acme:revoked-{n}" for n in range(count)]
+    principals = dict.fromkeys(entries[2::3], "2026-01-01T00:00:00Z")
+    file = rig.write(
+        json.dumps({"tokens": entries[::3], "sessions": entries[1::3], "principals": principals})
+    )
+    gate = rig.claimgate(revocations={"file": str(file)}, cache={"max_tokens": 0})
+    return Load(
+        gate, rig.requests(bearer(rig.sign(claims(n, jti=f"j{n}", sid=f"s{n}"))) for n in range(1000))
+    )
+
+
 def cached_tokens(rig: Rig, count: int) -> Load:
     key = ed25519.Ed25519PrivateKey.generate()
     keys = rig.write(
@@ -73,6 +86,7 @@ def compare(what: str, small: Load, large: Load) -> list[str]:
 def sizes(rig: Rig) -> Iterator[list[str]]:
     yield compare("Providers, 1 → 100 (cache off)", providers(rig, 1), providers(rig, 100))
     yield compare("Users, 10 → 100,000 (cache off)", users(rig, 10), users(rig, 100_000))
+    yield compare("Revocations, 10 → 100,000 (cache off)", revocations(rig, 10), revocations(rig, 100_000))
     for matcher, pattern in [("path_prefix", "/api/s{}"), ("path_regex", "/api/s{}/[0-9]+")]:
         small, large = (routes(rig, count, matcher, pattern) for count in (10, 1000))
         yield compare(f"Routes by `{matcher}`, 10 → 1,000", small, large)

@@ -68,15 +68,19 @@ class Load:
     """Requests for one server, each of which must get `status`."""
 
     server: Server
-    requests: Path
+    # A file, or what makes a new one that lasts so many seconds.
+    requests: Path | Callable[[int], Path]
     status: int = 200
 
     def run(self, seconds: int) -> Sample:
+        requests = self.requests(seconds) if callable(self.requests) else self.requests
         before = self.server.cpu_seconds()
         options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", ROOT / "benches/load.lua"]
-        target = [f"http://127.0.0.1:{self.server.port}", "--", self.requests, self.status]
+        target = [f"http://127.0.0.1:{self.server.port}", "--", requests, self.status]
         output = subprocess.check_output(pinned(LOAD_CORE, ["wrk", *options, *target]), text=True)
         cpu = self.server.cpu_seconds() - before
+        if callable(self.requests):
+            requests.unlink()
         result = json.loads(output.splitlines()[-1])
         if result["wrong"] or result["errors"] or not result["requests"]:
             raise SystemExit(f"{self.server.process.args!r}: not every answer was {self.status}: {result}")
