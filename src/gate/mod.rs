@@ -23,18 +23,23 @@
 //!    - it is for one of the provider's `audiences`, unless they are `any`;
 //!    - one of `id_claims` names the caller. An unproven email does not, nor does the id of the
 //!      client that a person uses.
+//!
+//!    What is no JWT is proved by `credential::opaque`, `api_key` or `password` instead, where the
+//!    route accepts one. `credential::token` tells which.
 //! 4. **Identify.** A user must be enabled, and an enrolled one approved, under a name that the
 //!    users file does not have. One of our own tokens must still stand for whom it was given to.
-//!    For anyone else, `unknown_users` decides:
+//!    The revocations file names neither the token nor its caller. For someone who is no user,
+//!    `unknown_users` decides:
 //!    - `allow` lets them pass as a guest, unless they were shut out while they were a user;
 //!    - `reject` refuses them;
 //!    - `enroll` makes them a user, and `apply` records their request and refuses them. Both need
 //!      the binding and the provider's `require` to hold first.
-//! 5. **Authorize.** The route's `audiences`; the token's binding to a certificate; the provider's
-//!    `require`; the route's `require`. An expression also refuses a request with several readings
-//!    of a part that it reads. If a header asks for the assertion, there is a key to sign it. If
-//!    one is HTTP Basic, the caller has a name that it can carry.
-//! 6. **Spend.** With `single_use`, it has a `jti` that is new.
+//! 5. **Authorize.** The route's `audiences`; the token's binding to a certificate or a DPoP key;
+//!    the provider's `require`; the route's `require`. An expression also refuses a request with
+//!    several readings of a part that it reads. If a header asks for the assertion, there is a key
+//!    to sign it. If one is HTTP Basic, the caller has a name that it can carry.
+//! 6. **Spend.** The caller is within the rate limit. A DPoP proof is new, and with `single_use`
+//!    so is the token's `jti`.
 //!
 //! The cache stands in for steps 3 and 4, for the same bytes in the same place under the same
 //! providers. Its answer ends when the token expires, its key is withdrawn or its caller is shut
