@@ -15,7 +15,7 @@ use super::{convention, endpoints, forward_auth, rewrite, streams};
 use crate::credential::subprotocols;
 use crate::login::Relay;
 use crate::telemetry::trace::Tracer;
-use crate::transport::{self, Body, Handler, Options, Outgoing, Peer, TroubleLog};
+use crate::transport::{self, Body, Failure, Handler, Options, Outgoing, Peer, TroubleLog};
 
 /// The public listener's handler.
 pub struct Service {
@@ -95,12 +95,16 @@ async fn answer(exchange: &mut Exchange<'_>, mut head: Parts, body: Body) -> Res
     };
     let subprotocol = subprotocols::fallback(&decision.route.providers.places, &head.headers);
     let ending = streams::ending(exchange, &head, &decision);
+    let head_as_sent = ending.is_some().then(|| Box::new(head.clone()));
     let mut outgoing = Outgoing::new(head, body, || Some(proxy.stripper.clone()));
     outgoing.ending = ending;
     if let Err(error) = rewrite::for_upstream(&mut outgoing.head, exchange, &decision) {
         return exchange.fail(StatusCode::URI_TOO_LONG, error);
     }
     let answered = upstream.send(outgoing, exchange.peer).await;
+    if let (Err(Failure::Ended(refusal)), Some(head)) = (&answered, head_as_sent) {
+        return exchange.refuse(refusal, decision.route, &head);
+    }
     let mut response = exchange.forwarded(decision.route, answered);
     if let (Some(subprotocol), StatusCode::SWITCHING_PROTOCOLS) = (subprotocol, response.status()) {
         response.headers_mut().entry(SEC_WEBSOCKET_PROTOCOL).or_insert(subprotocol);

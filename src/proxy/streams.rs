@@ -1,12 +1,14 @@
 //! `end_streams`: asks the gate about an open stream, until its request would be refused.
 
+use std::future::pending;
 use std::net::IpAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use http::request::Parts;
-use http::{HeaderMap, Method, StatusCode, Uri};
+use http::{HeaderMap, Method, Uri};
+use tokio::time::{Instant, sleep, sleep_until};
 use tokio_util::sync::CancellationToken;
 
 use super::exchange::Exchange;
@@ -69,23 +71,32 @@ pub fn ending(exchange: &Exchange<'_>, head: &Parts, decision: &Decision<'_>) ->
         current: exchange.current.clone(),
         replaced: exchange.proxy.replaced.clone(),
     };
-    Some(Box::pin(stream.watch(tokio::time::Instant::now())))
+    Some(Box::pin(stream.watch(Instant::now())))
 }
 
 impl Stream {
-    async fn watch(mut self, mut last_look: tokio::time::Instant) -> StatusCode {
+    async fn watch(mut self, opened: Instant) -> Refusal {
+        let expiry = self.expiry;
+        let refusal = tokio::select! {
+            biased;
+            // Apart, since a look may wait on a provider.
+            refusal = expire(expiry) => Some(refusal),
+            refusal = self.look_until_refused(opened) => refusal,
+        };
+        let Some(refusal) = refusal else { return pending().await };
+        self.report(&refusal);
+        refusal
+    }
+
+    /// `None` once its route no longer ends streams.
+    async fn look_until_refused(&mut self, mut last_look: Instant) -> Option<Refusal> {
         loop {
-            self.replaced
-                .run_until_cancelled(tokio::time::sleep_until(last_look + LOOK_EVERY))
-                .await;
-            last_look = tokio::time::Instant::now();
+            self.replaced.run_until_cancelled(sleep_until(last_look + LOOK_EVERY)).await;
+            last_look = Instant::now();
             match self.look().await {
                 Ok(true) => {}
-                Ok(false) => return std::future::pending().await,
-                Err(refusal) => {
-                    self.report(&refusal);
-                    return refusal.reason.status();
-                }
+                Ok(false) => return None,
+                Err(refusal) => return Some(refusal),
             }
         }
     }
@@ -93,10 +104,6 @@ impl Stream {
     /// Gives whether it is still to be watched.
     async fn look(&mut self) -> Result<bool, Refusal> {
         let now = clock::now();
-        if let Some(expiry) = self.expiry.filter(|&expiry| now >= expiry) {
-            let expected = format_args!("`exp` after {}", date(now));
-            return Err(Refusal::new(Reason::Expired, "time", expected, date(expiry)));
-        }
         let proxy = self.current.load_full();
         if !self.replaced.is_cancelled() && proxy.gate.holds_at(&self.caller, now + AHEAD) {
             return Ok(true);
@@ -130,6 +137,16 @@ impl Stream {
             );
         }
     }
+}
+
+async fn expire(expiry: Option<Time>) -> Refusal {
+    let Some(expiry) = expiry else { return pending().await };
+    // In short spells, since the time of day may be set meanwhile.
+    while clock::now() < expiry {
+        sleep(clock::span(expiry - clock::now()).min(Duration::from_secs(1))).await;
+    }
+    let expected = format_args!("`exp` after {}", date(clock::now()));
+    Refusal::new(Reason::Expired, "time", expected, date(expiry))
 }
 
 impl KeptRequest {

@@ -5,6 +5,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures_util::FutureExt;
 use http::header::CONTENT_TYPE;
 use http::{HeaderMap, StatusCode};
 use hyper::body::Frame;
@@ -14,12 +15,13 @@ use tokio_util::task::AbortOnDropHandle;
 use super::boundary::{Boundary, Framing};
 use super::grpc;
 use super::upload::Upload;
+use crate::reason::Refusal;
 
 /// How long a message that has begun may take to finish.
 pub(super) const GRACE: Duration = Duration::from_millis(400);
 
-/// Ends when the stream must, with the status that its request would get then.
-pub type Ending = Pin<Box<dyn Future<Output = StatusCode> + Send>>;
+/// Ends when the stream must, with the refusal that its request would get then.
+pub type Ending = Pin<Box<dyn Future<Output = Refusal> + Send>>;
 
 /// Tells one answer's body when to close.
 pub(super) struct Closer {
@@ -46,7 +48,7 @@ pub(super) type Last = Option<Result<Frame<Bytes>, &'static str>>;
 impl Closer {
     /// `None` for an answer of a known length, which is a download and no stream.
     pub fn start(
-        ending: Ending,
+        mut ending: Ending,
         answer: &HeaderMap,
         is_grpc: bool,
         is_sized: bool,
@@ -66,15 +68,19 @@ impl Closer {
             Kind::Other
         };
         let (sender, signal) = mpsc::channel(1);
+        // The answer may have been long in coming.
+        let status = ending.as_mut().now_or_never().map(|refusal| refusal.reason.status());
         let task = tokio::spawn(async move {
-            let _ = sender.send(ending.await).await;
+            if status.is_none() {
+                let _ = sender.send(ending.await.reason.status()).await;
+            }
             tokio::time::sleep(GRACE).await;
             drop(sender);
             if let Some(upload) = upload {
                 upload.close(None);
             }
         });
-        Some(Self { kind, signal, status: None, _task: AbortOnDropHandle::new(task) })
+        Some(Self { kind, signal, status, _task: AbortOnDropHandle::new(task) })
     }
 
     /// Ready once the body must close.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use http::StatusCode;
 
 use crate::message::root_cause;
+use crate::reason::Refusal;
 
 /// Says which side failed, and how.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -29,6 +30,8 @@ pub enum Failure {
     TooLarge,
     #[error("the uploads that are being collected have used up `limits.upload_buffers`")]
     NoRoom,
+    #[error("the caller stopped being allowed before the answer began")]
+    Ended(Refusal),
 }
 
 impl Failure {
@@ -48,6 +51,7 @@ impl Failure {
             Self::LengthRequired => (StatusCode::LENGTH_REQUIRED, "caller"),
             Self::TooLarge => (StatusCode::PAYLOAD_TOO_LARGE, "caller"),
             Self::NoRoom => (StatusCode::SERVICE_UNAVAILABLE, "no_room"),
+            Self::Ended(refusal) => (refusal.reason.status(), "caller"),
         }
     }
 }

@@ -55,7 +55,7 @@ pub(super) async fn run(
     };
     let cut_off = async {
         let Some(ending) = ending else { return pending().await };
-        let _ = status.set(ending.await);
+        let _ = status.set(ending.await.reason.status());
         tokio::time::sleep(GRACE).await;
     };
     tokio::select! {

@@ -10,7 +10,7 @@ use std::time::Duration;
 
 use futures_util::future::{Either, select};
 use http::header::{CONNECTION, CONTENT_LENGTH, HOST};
-use http::{HeaderValue, Request, Response, StatusCode, Version};
+use http::{HeaderValue, Request, Response, Version};
 use hyper::body::Body as _;
 use tokio::time::{timeout, timeout_at};
 
@@ -18,7 +18,6 @@ use super::body::Body;
 use super::collect;
 use super::dial::{Dialed, Dialer, Offer};
 use super::failure::Failure;
-use super::grpc;
 use super::hop::{self, Outgoing};
 use super::multiplex::{Found, Multiplexer};
 use super::peer::Peer;
@@ -71,6 +70,7 @@ impl Upstream {
             (None, _) => {}
             (Some(upload), Ok(_)) => upload.drop_copy(),
             (Some(upload), Err(Failure::Stalled)) => upload.close(Some(Failure::Stalled)),
+            (Some(upload), Err(Failure::Ended(_))) => upload.close(None),
             (Some(upload), Err(_)) => upload.dismiss_reader(),
         }
         answered
@@ -98,6 +98,8 @@ impl Upstream {
         {
             Box::pin(collect::whole(&mut head.headers, &mut body, *max_length, peer)).await?;
         }
+        // Any other may have been acted on whole, and its caller would send it again if refused.
+        let may_be_cut = grpc || body.size_hint().exact().is_none() || head.method.is_idempotent();
         let offer = self.offer(grpc, upgrade.is_some());
         let exchange = pin!(self.exchange(Request::from_parts(head, body), upload, offer));
         let limit = *settings.timeout;
@@ -108,10 +110,9 @@ impl Upstream {
             }
         });
         let response = match &mut ending {
-            // A gRPC call may stream its request for long before any answer.
-            Some(ending) if grpc => match select(answered, ending).await {
+            Some(ending) if may_be_cut => match select(answered, ending).await {
                 Either::Left((response, _)) => response,
-                Either::Right((status, _)) => return Ok(end_call(status, upload)),
+                Either::Right((refusal, _)) => Err(Failure::Ended(refusal)),
             },
             _ => answered.await,
         };
@@ -218,15 +219,6 @@ async fn while_moving<T>(
             return Err(failure);
         }
     }
-}
-
-fn end_call(status: StatusCode, upload: Option<&Upload>) -> Response<Body> {
-    if let Some(upload) = upload {
-        upload.close(None);
-    }
-    let mut response = Response::new(Body::default());
-    *response.headers_mut() = grpc::whole_answer(status);
-    response
 }
 
 async fn reap(idle: Weak<IdleConnections<Body>>, shared: Weak<Multiplexer>) {

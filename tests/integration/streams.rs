@@ -7,7 +7,7 @@ use http_body_util::{BodyExt, StreamBody};
 use hyper::body::Frame;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::sync::mpsc;
+use tokio::sync::{Semaphore, mpsc};
 
 use crate::support::*;
 
@@ -154,6 +154,40 @@ async fn an_event_stream_ends_cleanly_another_stream_breaks_off_and_a_download_g
     }
     assert_eq!(gate.metric("streams_ended_total", &[]).await, 4.0);
     assert_eq!(gate.metric("upstream_errors_total", &[]).await, 0.0);
+}
+
+#[apply(timed_test)]
+async fn before_its_answer_a_request_is_refused_unless_it_may_have_been_acted_on() {
+    static ASKED: Semaphore = Semaphore::const_new(0);
+    static MAY_ANSWER: Semaphore = Semaphore::const_new(0);
+    let (address, _) = listen(async |mut socket, _| {
+        let request = read_until(&mut socket, "\r\n\r\n").await;
+        ASKED.add_permits(1);
+        let _turn = MAY_ANSWER.acquire().await;
+        let kind = if request.contains("/events") { "text/event-stream" } else { "text/plain" };
+        let head = format!("HTTP/1.1 200 OK\r\ncontent-type: {kind}\r\ncontent-length: 6");
+        let _ = socket.write_all(format!("{head}\r\n\r\nsecret").as_bytes()).await;
+    })
+    .await;
+    let (gate, issuer) = start("", &format!("upstream: http://{address}\n{ROUTES}")).await;
+    let send = async |line: &str, framing: &str| {
+        let credential = bearer(&issuer.good());
+        let head = format!("{line} HTTP/1.1\r\nhost: a\r\nconnection: close\r\n{credential}");
+        raw(gate.address, format!("{head}\r\n{framing}")).await
+    };
+    let poll = send("GET /poll", "\r\n").await;
+    let upload = send("POST /feed", "transfer-encoding: chunked\r\n\r\n1\r\na\r\n").await;
+    let order = send("POST /orders", "content-length: 1\r\n\r\na").await;
+    let events = send("POST /events", "content-length: 1\r\n\r\na").await;
+    ASKED.acquire_many(4).await.unwrap().forget();
+    revoke_ann(&gate).await;
+    for mut socket in [poll, upload] {
+        let head = read_until(&mut socket, "\r\n\r\n").await;
+        assert!(head.starts_with("HTTP/1.1 401") && head.contains("invalid_token"), "{head}");
+    }
+    MAY_ANSWER.add_permits(1);
+    assert!(rest_of(order).await.ends_with(b"secret"));
+    assert!(!rest_of(events).await.ends_with(b"secret"));
 }
 
 #[apply(timed_test)]
