@@ -57,7 +57,7 @@ async fn try_providers(providers: &Providers) -> bool {
         for error in &errors {
             eprintln!("error: providers.{name}: {}", printable(error));
         }
-        if errors.is_empty() {
+        if errors.is_empty() && provider.config.accepts.is_none() {
             say!("providers.{name}: {} usable keys", provider.keyring.keys().len());
         }
         for why in provider.keyring.skipped() {

@@ -5,12 +5,14 @@ use std::sync::Arc;
 
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+use http::HeaderMap;
+use http::header::AUTHORIZATION;
 
 use super::places::{self, Positions};
 use super::proof::{Facts, Proof, Via};
 use super::shown::{Context, Credential, Kind};
 use crate::clock::{self, Time};
-use crate::directory::{Denial, Passwords};
+use crate::directory::{Denial, Directory, Passwords};
 use crate::provider::{Provider, ProviderSet};
 use crate::reason::{Reason, Refusal, Trace};
 
@@ -27,6 +29,13 @@ pub fn parse(authorization: &[u8]) -> Option<(String, String)> {
     };
     let (name, password) = pair.split_once(':')?;
     (!name.is_empty() && !password.is_empty()).then(|| (name.into(), password.into()))
+}
+
+/// Whether the request has HTTP Basic in the name of a user who has a password.
+pub(super) fn names_a_user(headers: &HeaderMap, directory: &Directory) -> bool {
+    let pair = headers.get(AUTHORIZATION).and_then(|value| parse(value.as_bytes()));
+    let user = pair.and_then(|(name, _)| directory.listed_users().get(&name));
+    user.is_some_and(|user| user.password_hash.is_some())
 }
 
 pub(super) fn credential<'a>(

@@ -5,7 +5,6 @@ use std::slice;
 use std::sync::Arc;
 
 use http::HeaderMap;
-use http::header::AUTHORIZATION;
 
 use super::{api_key, password, places};
 use crate::config::{Accepts, Config, TokenPlace};
@@ -25,6 +24,11 @@ impl Secrets {
                 places.extend(provider.token_from.iter().map(|place| (place.clone(), kind)));
             }
         }
+        // A client that does not know where a key goes tries these.
+        if places.iter().any(|(_, kind)| *kind == Accepts::ApiKey) {
+            places.push((TokenPlace::bearer(), Accepts::ApiKey));
+            places.push((TokenPlace::BasicPassword, Accepts::ApiKey));
+        }
         Self { places, directory }
     }
 
@@ -36,17 +40,13 @@ impl Secrets {
                 (Ok(Some(found)), Accepts::ApiKey) => {
                     api_key::is_one(&found.token, &self.directory)
                 }
-                (Ok(Some(_)), Accepts::Password) => self.names_a_user(headers),
+                (Ok(Some(_)), Accepts::Password) => {
+                    password::names_a_user(headers, &self.directory)
+                }
                 // Any of the several may be one.
                 (Err(_), _) => true,
             }
         };
         self.places.iter().filter(has_one).map(|(place, _)| place.clone()).collect()
-    }
-
-    fn names_a_user(&self, headers: &HeaderMap) -> bool {
-        let pair = headers.get(AUTHORIZATION).and_then(|value| password::parse(value.as_bytes()));
-        let user = pair.and_then(|(name, _)| self.directory.listed_users().get(&name));
-        user.is_some_and(|user| user.password_hash.is_some())
     }
 }

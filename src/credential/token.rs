@@ -46,6 +46,15 @@ pub fn find<'a>(
     {
         return Ok(Some(password::credential(authorization.as_bytes(), &providers[id], accepted)));
     }
+    // A browser sends a password to every route, and no provider may be shown it.
+    if accepted.introspects.is_some()
+        && is_a_password(&found.token, whereabouts, directory)
+        && password::names_a_user(headers, directory)
+    {
+        let found = "HTTP Basic in the name of a user who has a password";
+        return Err(Refusal::new(Reason::BadCredential, "credential", "a token", found)
+            .hint("this route takes no password; send an opaque token under another user name"));
+    }
     let mut credential = in_hand(found.token, accepted);
     credential.kind = Kind::Token(Some(whereabouts));
     credential.context.positions = found.positions;

@@ -26,7 +26,7 @@ pub(crate) fn other_kind(claims: &Claims) -> Option<String> {
         "token_use" => !matches!(kind, "access_token" | "access"),
         // Access tokens have many names here, so the others are listed.
         _ => {
-            ["refresh", "offline", "id_token", "authorization_code"]
+            ["refresh", "offline", "id_token", "authorization_code", "logout"]
                 .iter()
                 .any(|it| kind.contains(it))
                 || matches!(kind, "id" | "n_a")
@@ -35,7 +35,7 @@ pub(crate) fn other_kind(claims: &Claims) -> Option<String> {
     ["token_use", "token_type", "typ"].into_iter().find_map(|member| {
         let value = claims.get(member)?;
         let kind = value.as_str().unwrap_or_default().to_ascii_lowercase();
-        is_another(member, &kind).then(|| format!("`{member}` {value}"))
+        (!value.is_string() || is_another(member, &kind)).then(|| format!("`{member}` {value}"))
     })
 }
 
@@ -75,6 +75,8 @@ mod tests {
             (r#"{"token_type": "Refresh Token"}"#, true),
             (r#"{"typ": "Offline"}"#, true),
             (r#"{"typ": "ID"}"#, true),
+            (r#"{"typ": "logout+jwt"}"#, true),
+            (r#"{"token_type": ["refresh_token"]}"#, true),
         ] {
             let claims = Claims::parse(members.as_bytes()).unwrap();
             assert_eq!(other_kind(&claims).is_some(), is_other, "{members}");

@@ -117,6 +117,20 @@ routes: [{path: /open, auth: none}, {path: /tokens, providers: idp}]";
 }
 
 #[apply(timed_test)]
+async fn a_key_is_taken_out_of_authorization_though_it_is_not_read_there() {
+    let rest = "  keys: {accepts: api_key, token_from: [{header: X-Api-Key}]}
+routes: [{providers: keys}]";
+    let (gate, _issuer) = start("", rest).await;
+    for (password, is_passed_on) in [("first", false), ("the-apps-own", true)] {
+        let call = with_key("/", "first");
+        for call in [call.clone().bearer(password), call.basic(&format!("me:{password}"))] {
+            let seen = gate.allows(call).await;
+            assert_eq!(seen.headers.contains_key("authorization"), is_passed_on);
+        }
+    }
+}
+
+#[apply(timed_test)]
 async fn a_users_file_that_is_cut_before_an_expiry_changes_nothing() {
     let (gate, _issuer) = start("", IN_A_HEADER).await;
     let cut = format!("users:\n  job:\n    api_keys:\n      - hash: {}", hash("old"));

@@ -148,6 +148,42 @@ async fn the_provider_is_shown_no_jwt_and_nothing_from_anothers_place() {
 }
 
 #[apply(timed_test)]
+async fn the_provider_is_not_shown_a_password_that_is_for_another_route() {
+    let op = Provider::start().await;
+    let settings = "introspection: true, unknown_users: allow, token_from: {basic: password}";
+    let rest = "  scripts: {accepts: password}\nusers: {file: users.yaml}
+routes: [{path: /git, providers: idp}, {providers: scripts}]";
+    let users = format!("users: {{jdoe: {{password_hash: '{HASH}'}}}}");
+    let config = op.issuer.config(&format!("{CLIENT}, {settings}"), rest);
+    let gate = Gate::start_in(Folder::new().with("users.yaml", users), &config).await;
+    gate.refuses(get("/git").basic("jdoe:open sesame"), 401, "bad_credential").await;
+    assert_eq!(op.calls(), 0);
+    gate.allows(get("/git").basic(&format!("oauth2:{}", op.token(json!({}))))).await;
+}
+
+#[apply(timed_test)]
+async fn a_stream_ends_at_exp_though_the_provider_hangs() {
+    let (address, _) = listen(async |mut socket, number| {
+        read_until(&mut socket, "token=").await;
+        let answer = json!({"active": true, "sub": "a", "aud": "api", "exp": now() + 3});
+        if number == 0 {
+            socket.write_all(format!("HTTP/1.0 200 OK\r\n\r\n{answer}").as_bytes()).await.unwrap();
+            socket.shutdown().await.unwrap();
+        }
+        std::future::pending::<()>().await;
+    })
+    .await;
+    let settings = format!("introspection: {{url: 'http://{address}', ttl: 1s}}");
+    let rest = "routes: {end_streams: true}\nlimits: {provider_timeout: 1h}";
+    let (gate, _op) = Provider::with_gate(&settings, rest).await;
+    let head =
+        "POST /upload HTTP/1.1\r\nhost: a\r\nauthorization: Bearer x\r\ntransfer-encoding: chunked";
+    let mut socket = raw(gate.address, format!("{head}\r\n\r\n")).await;
+    assert!(read_until(&mut socket, "\r\n").await.starts_with("HTTP/1.1 401"));
+    assert_eq!(gate.logged("stream ended").await["reason"], "expired");
+}
+
+#[apply(timed_test)]
 async fn an_answer_is_shared_and_lasts_until_the_earlier_of_ttl_and_exp() {
     let (gate, op) = Provider::with_gate("introspection: {ttl: 10m}", "").await;
     op.issuer.set(Mode::Slow);
