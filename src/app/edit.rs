@@ -15,11 +15,14 @@ pub struct Version<'a> {
 
 /// Blanks that were there at the start stay warnings, so that such a config can still be edited.
 pub fn check(old: Version<'_>, new: Version<'_>) -> Result<(), String> {
+    let mut old_blanks = HashMap::<_, usize>::new();
+    for blank in &old.report.blanks {
+        *old_blanks.entry(blank.subject()).or_default() += 1;
+    }
     for blank in &new.report.blanks {
-        let count =
-            |report: &Report| report.blanks.iter().filter(|other| other.is_like(blank)).count();
-        if count(new.report) > count(old.report) {
-            return Err(blank.to_string());
+        match old_blanks.get_mut(&blank.subject()) {
+            Some(left @ 1..) => *left -= 1,
+            _ => return Err(blank.to_string()),
         }
     }
     let revocations = new.system.settings().revocations.as_ref();

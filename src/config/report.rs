@@ -8,6 +8,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
+/// Of faults, and of warnings, in a file that a program may have written.
+const MAX_FINDINGS: usize = 20;
 
 /// Collects what is wrong with a configuration, so that all of it is told at once.
 #[derive(Debug, Default)]
@@ -17,7 +19,9 @@ pub struct Report {
     /// Every file that was asked for, with its state just before the read.
     pub files: Vec<(PathBuf, Stamp)>,
     /// The file that findings are about.
-    pub(super) file: String,
+    file: String,
+    /// Set while that is a file whose findings are capped.
+    is_capped: bool,
     /// The config file's folder, which other paths are relative to.
     base: PathBuf,
     /// The places of settings that could not be read.
@@ -68,10 +72,8 @@ impl Report {
                 .is_some_and(|rest| rest.is_empty() || rest.starts_with(['.', '[']))
         };
         let finding = self.finding(place, message);
-        if (place.is_empty() || !self.unreadable.iter().any(inside))
-            && !self.faults.contains(&finding)
-        {
-            self.faults.push(finding);
+        if place.is_empty() || !self.unreadable.iter().any(inside) {
+            add(&mut self.faults, finding, self.is_capped);
         }
     }
 
@@ -82,15 +84,29 @@ impl Report {
 
     pub fn warn(&mut self, place: &str, message: impl Display) {
         let finding = self.finding(place, message);
-        if !self.warnings.contains(&finding) {
-            self.warnings.push(finding);
-        }
+        add(&mut self.warnings, finding, self.is_capped);
     }
 
     /// Warns of a blank that lets more through. A reload must not bring a new one.
     pub(super) fn blank(&mut self, place: &str, message: &str) {
         self.blanks.push(self.finding(place, message));
-        self.warnings.push(self.finding(place, message));
+        self.warn(place, message);
+    }
+
+    /// Takes what `check` finds as being about a list that the config names, such as the users file.
+    pub(super) fn about<T>(&mut self, path: &Path, check: impl FnOnce(&mut Self) -> T) -> T {
+        let file = self.resolve(path).display().to_string();
+        let config_file = std::mem::replace(&mut self.file, file);
+        self.is_capped = true;
+        let outcome = check(self);
+        self.is_capped = false;
+        self.file = config_file;
+        outcome
+    }
+
+    /// Whether no further fault of this file would be shown.
+    pub(super) fn is_full(&self) -> bool {
+        count_about(&self.faults, &self.file) > MAX_FINDINGS
     }
 
     /// The value, or its error as a fault.
@@ -122,7 +138,8 @@ impl Report {
         }
         let stamp = Stamp::of(path);
         self.files.push((path.to_owned(), stamp.clone()));
-        let mut bytes = Vec::new();
+        let length = stamp.0.map_or(0, |(_, length, ..)| length.min(MAX_FILE_BYTES));
+        let mut bytes = Vec::with_capacity(length as usize);
         match std::fs::File::open(path)
             .and_then(|file| file.take(MAX_FILE_BYTES).read_to_end(&mut bytes))
         {
@@ -145,17 +162,29 @@ impl Report {
     }
 }
 
+fn add(findings: &mut Vec<Finding>, finding: Finding, is_capped: bool) {
+    let earlier = if is_capped { count_about(findings, &finding.file) } else { 0 };
+    if earlier > MAX_FINDINGS || findings.contains(&finding) {
+        return;
+    }
+    if earlier == MAX_FINDINGS {
+        let message = format!("has more than the {MAX_FINDINGS} that are shown; mend those first");
+        findings.push(Finding { place: String::new(), message, ..finding });
+    } else {
+        findings.push(finding);
+    }
+}
+
+/// One file's findings come together.
+fn count_about(findings: &[Finding], file: &str) -> usize {
+    findings.iter().rev().take_while(|finding| finding.file == file).count()
+}
+
 impl Finding {
-    /// Whether both are about one setting, though its route may have moved in the list.
-    pub(crate) fn is_like(&self, other: &Self) -> bool {
-        let setting = |place: &'_ str| match place
-            .strip_prefix("routes[")
-            .and_then(|rest| rest.split_once(']'))
-        {
-            Some((_, setting)) => setting.to_owned(),
-            None => place.to_owned(),
-        };
-        self.file == other.file && setting(&self.place) == setting(&other.place)
+    /// Its file and its setting, which stay the same though its route moves in the list.
+    pub(crate) fn subject(&self) -> (&str, &str) {
+        let in_a_route = self.place.strip_prefix("routes[").and_then(|rest| rest.split_once(']'));
+        (&self.file, in_a_route.map_or(&self.place, |(_, setting)| setting))
     }
 }
 

@@ -1,9 +1,11 @@
 //! Decodes files as editors on any system save them.
 
+use std::borrow::Cow;
+
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 /// UTF-8 or UTF-16, with or without a byte-order mark.
-fn decode(bytes: &[u8]) -> Result<String, String> {
+fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
     let utf16 = |bytes: &[u8], unit: fn([u8; 2]) -> u16| {
         let (pairs, odd) = bytes.as_chunks();
         let text =
@@ -13,23 +15,38 @@ fn decode(bytes: &[u8]) -> Result<String, String> {
     let text = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, ..] => utf16(bytes, u16::from_le_bytes)?,
         [0xfe, 0xff, ..] | [0, 1..=0x7f, ..] => utf16(bytes, u16::from_be_bytes)?,
-        _ => String::from_utf8(bytes.to_vec()).map_err(|error| {
-            let line =
-                bytes[..error.utf8_error().valid_up_to()].split(|&byte| byte == b'\n').count();
-            format!("line {line} is not UTF-8; save the file as UTF-8")
-        })?,
+        _ => return utf8(bytes).map(|text| text.trim_start_matches('\u{feff}').into()),
     };
-    Ok(text.trim_start_matches('\u{feff}').to_owned())
+    Ok(text.trim_start_matches('\u{feff}').to_owned().into())
+}
+
+fn utf8(bytes: &[u8]) -> Result<&str, String> {
+    str::from_utf8(bytes).map_err(|error| {
+        let line = bytes[..error.valid_up_to()].split(|&byte| byte == b'\n').count();
+        format!("line {line} is not UTF-8; save the file as UTF-8")
+    })
 }
 
 /// A document with `\n` line ends and no trailing blanks.
 pub fn document(bytes: &[u8]) -> Result<String, String> {
-    let text = decode(bytes)?.replace("\r\n", "\n");
-    let lines = text
-        .trim_end_matches('\u{1a}')
-        .split(['\n', '\r'])
-        .map(|line| line.trim_end_matches([' ', '\t']));
-    Ok(lines.collect::<Vec<_>>().join("\n"))
+    large_document(bytes).map(Cow::into_owned)
+}
+
+/// The same, with no copy of one that is so already.
+pub(crate) fn large_document(bytes: &[u8]) -> Result<Cow<'_, str>, String> {
+    const BLANKS: [char; 2] = [' ', '\t'];
+    let text = decode(bytes)?;
+    let has_blank_ends = text.split('\n').any(|line| line.ends_with(BLANKS));
+    if !has_blank_ends && !text.contains('\r') && !text.ends_with('\u{1a}') {
+        return Ok(text);
+    }
+    let mut tidy = String::with_capacity(text.len());
+    for line in text.trim_end_matches('\u{1a}').split("\r\n").flat_map(|it| it.split(['\n', '\r']))
+    {
+        tidy.extend([line.trim_end_matches(BLANKS), "\n"]);
+    }
+    tidy.pop();
+    Ok(tidy.into())
 }
 
 /// One value, such as a secret: only the final line end goes.

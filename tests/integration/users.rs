@@ -56,3 +56,36 @@ async fn a_faulty_users_file_names_itself_and_each_place() {
         assert!(output.stderr.contains(expected), "{expected}\n{}", output.stderr);
     }
 }
+
+#[apply(timed_test)]
+async fn a_long_file_is_checked_as_one_and_its_faults_are_capped() {
+    let file = |count: usize, entry: &str| -> String {
+        let lines = (0..count).map(|n| format!("  u{n}: {{{}}}\n", entry.replace('N', &n.to_string())));
+        ["users:\n".into()].into_iter().chain(lines).collect()
+    };
+    let issuer = Issuer::start().await;
+    let config = issuer.config("", "users: {file: users.yaml}\nupstream: http://localhost");
+    let sound = file(2500, "identities: idp:N");
+    for (users, lines, words) in [
+        (sound.clone(), 0, ""),
+        (format!("{sound}  u7: {{}}\n"), 1, "users.u7: is written twice"),
+        (format!("{sound}  x: {{identities: idp:7}}\n"), 1, "also belongs to `u7`"),
+        (format!("{sound}users: {{}}\n"), 1, "users: is written twice"),
+        (sound.replace("u3: {", "u3: {enabled: maybe, "), 1, "users.u3.enabled"),
+        (file(30_000, "identities: N"), 21, "more than the 20"),
+        (file(30_000, "identity: idp:N"), 21, "did you mean `identities`"),
+        (file(30_000, "enabled: "), 21, "is blank"),
+    ] {
+        let output = Folder::new().with("users.yaml", users).check(&config).await;
+        assert_eq!(output.stderr.lines().count(), lines, "{}", output.stderr);
+        assert!(output.stderr.contains(words), "{}", output.stderr);
+    }
+    let config = issuer.config("", "users: {file: users.yaml}");
+    let gate = Gate::start_in(Folder::new().with("users.yaml", &sound), &config).await;
+    for number in ["0", "999", "1000", "2499"] {
+        let seen = gate.allows(get("/").bearer(&issuer.token(json!({"sub": number})))).await;
+        assert_eq!(seen.user(), format!("u{number}"));
+    }
+    let blank = sound.replace("u3: {", "u3: {enabled: , ");
+    gate.reloads("failure", || gate.folder.write("users.yaml", blank)).await;
+}

@@ -10,6 +10,7 @@ use crate::config::report::Report;
 use crate::message::list;
 
 const MAX_FAULTS: usize = 50;
+pub const WRITTEN_TWICE: &str = "is written twice; keep one";
 const UNKNOWN: &str = "is not a setting";
 
 /// Each faulty node is reported and dropped, and the read starts again without it.
@@ -94,7 +95,7 @@ fn drop_duplicates(node: &mut Node, place: &str, report: &mut Report) {
                 if seen.insert(key.as_str()) {
                     drop_duplicates(value, &join(place, key), report);
                 } else {
-                    report.fault(&join(place, key), "is written twice; keep one");
+                    report.fault(&join(place, key), WRITTEN_TWICE);
                     *value = Node::Dropped;
                 }
             }
@@ -290,6 +291,11 @@ impl<'de> de::SeqAccess<'de> for Items<'_> {
             }
         }
         Ok(None)
+    }
+
+    /// With this a list takes no more room than it needs.
+    fn size_hint(&self) -> Option<usize> {
+        Some(self.items.len() - self.next)
     }
 }
 

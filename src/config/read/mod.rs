@@ -2,5 +2,6 @@
 
 pub mod de;
 pub mod expand;
+pub mod large;
 pub mod slips;
 pub mod yaml;

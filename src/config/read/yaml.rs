@@ -6,6 +6,8 @@ use serde::de::{
     self, Deserialize, DeserializeSeed, Deserializer, IgnoredAny, MapAccess, SeqAccess, Visitor,
 };
 
+pub(super) const NO_TAGS: &str = "a plain value; put quotes around text that starts with `!`";
+
 /// One value of a YAML file.
 #[derive(Clone, Debug)]
 pub enum Node {
@@ -65,7 +67,7 @@ impl Node {
 }
 
 /// What pasting and editors do to a file, which the parser's message does not name.
-fn usual_cause(text: &str) -> String {
+pub(super) fn usual_cause(text: &str) -> String {
     let causes = text.lines().zip(1..).find_map(|(line, number)| {
         let cause = match line.trim_start_matches(' ') {
             rest if rest.starts_with('\t') => "is indented with a tab; use spaces",
@@ -97,7 +99,7 @@ impl<'de> Visitor<'de> for Shape {
     type Value = Node;
 
     fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("a plain value; put quotes around text that starts with `!`")
+        f.write_str(NO_TAGS)
     }
 
     scalars! {

@@ -7,8 +7,8 @@ use indexmap::{IndexMap, IndexSet};
 
 use super::provider_config::ProviderConfig;
 use crate::clock::{self, Time};
-use crate::config::read::de;
 use crate::config::read::yaml::Node;
+use crate::config::read::{de, large};
 use crate::config::report::Report;
 use crate::config::settings::users::User;
 use crate::config::text;
@@ -16,7 +16,6 @@ use crate::digest::sha256;
 use crate::message::clip;
 
 const SECTIONS: [&str; 3] = ["tokens", "sessions", "principals"];
-const MAX_FINDINGS: usize = 20;
 
 /// The file's entries, each as the SHA-256 of its text.
 #[derive(Debug, Default)]
@@ -47,13 +46,12 @@ pub struct Known<'a> {
 
 pub fn load(path: &Path, known: &Known<'_>, report: &mut Report) -> Option<RevocationList> {
     let written = report.load("revocations.file", path, WrittenRevocations::parse)?;
-    let file = report.resolve(path).display().to_string();
-    let config_file = std::mem::replace(&mut report.file, file);
-    for (place, fault) in written.faults.iter().take(MAX_FINDINGS) {
-        report.fault(place, fault);
-    }
-    warn_of_strangers(&written, known, report);
-    report.file = config_file;
+    report.about(path, |report| {
+        for (place, fault) in &written.faults {
+            report.fault(place, fault);
+        }
+        warn_of_strangers(&written, known, report);
+    });
 
     let mut principals = HashMap::new();
     for (name, time) in &written.principals {
@@ -103,15 +101,15 @@ fn warn_of_strangers(written: &WrittenRevocations, known: &Known<'_>, report: &m
         };
         strangers.insert(stranger);
     }
-    for (name, message) in strangers.into_iter().take(MAX_FINDINGS) {
+    for (name, message) in strangers {
         report.warn("", format!("`{}` {message}", clip(name.escape_debug(), 60)));
     }
 }
 
 impl WrittenRevocations {
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
-        let text = text::document(bytes)?;
-        let tree = Node::parse(&text).map_err(|error| format!("is not YAML: {error}"))?;
+        let text = text::large_document(bytes)?;
+        let tree = large::parse(&text, None).map_err(|error| format!("is not YAML: {error}"))?;
         let Node::Map(sections) = tree else {
             return Err("is not a map of `tokens`, `sessions` and `principals`".into());
         };

@@ -7,7 +7,7 @@ use argon2::password_hash::phc::PasswordHash;
 use indexmap::IndexMap;
 
 use crate::config::read::yaml::Node;
-use crate::config::read::{de, slips};
+use crate::config::read::{de, large, slips};
 use crate::config::report::Report;
 use crate::config::settings::root::Settings;
 use crate::config::settings::users::{User, UsersFile};
@@ -18,25 +18,54 @@ pub fn load(
     settings: &Settings,
     report: &mut Report,
 ) -> Option<IndexMap<String, User>> {
-    let tree = report.load("users.file", path, |bytes| {
-        Node::parse(&text::document(bytes)?).map_err(|error| format!("is not YAML: {error}"))
-    })?;
-    let file = report.resolve(path).display().to_string();
-    let config_file = std::mem::replace(&mut report.file, file);
-    if matches!(&tree, Node::Map(entries) if entries.is_empty()) {
+    let resolved = report.resolve(path);
+    let loaded = report.read(&resolved).and_then(|bytes| {
+        let text = text::large_document(&bytes)?;
+        report.about(path, |report| read(&text, settings, report))
+    });
+    report.check("users.file", loaded.map_err(|error| format!("{} {error}", resolved.display())))?
+}
+
+/// `Ok(None)` if its faults kept some of it from being read.
+fn read(
+    text: &str,
+    settings: &Settings,
+    report: &mut Report,
+) -> Result<Option<IndexMap<String, User>>, String> {
+    let mut users = Some(IndexMap::new());
+    let last_part = large::parse(text, Some(&mut |part| add(part, false, &mut users, report)))
+        .map_err(|error| format!("is not YAML: {error}"))?;
+    if matches!(&last_part, Node::Map(entries) if entries.is_empty()) {
         report.blank("", "is empty; for no users, write `users: {}`");
     }
-    slips::check(&tree, report);
-    note_blanks(&tree, "", true, &mut report.users_file_blanks);
-    let users = de::read::<UsersFile>(tree, report).map(|file| file.users);
+    add(last_part, true, &mut users, report);
     if let Some(users) = &users {
         // The disabled ones count too.
         let providers = settings.providers.keys().map(|name| name.as_str());
         check(users, &providers.collect(), report);
         check_api_keys(users, report);
     }
-    report.file = config_file;
-    users
+    Ok(users)
+}
+
+fn add(part: Node, is_last: bool, all: &mut Option<IndexMap<String, User>>, report: &mut Report) {
+    if report.is_full() {
+        *all = None;
+        return;
+    }
+    slips::check(&part, report);
+    note_blanks(&part, "", is_last, &mut report.users_file_blanks);
+    let (Some(file), Some(users)) = (de::read::<UsersFile>(part, report), all.as_mut()) else {
+        *all = None;
+        return;
+    };
+    for (name, user) in file.users {
+        if users.contains_key(&name) {
+            report.fault(&de::join("users", &name), de::WRITTEN_TWICE);
+        } else {
+            users.insert(name, user);
+        }
+    }
 }
 
 fn note_blanks(node: &Node, place: &str, is_last: bool, blanks: &mut HashMap<String, bool>) {

@@ -1,0 +1,256 @@
+//! YAML text to the same tree as [`Node::parse`] gives, for a file that may be large.
+//!
+//! `serde_yaml` holds all of a file's events at once, at over twenty times its size. This takes
+//! them one by one from another port of the same parser, libyaml.
+
+use std::collections::HashMap;
+use std::io::{Chain, Read};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+
+use libyaml_safer::{Event, EventData, Mark, Parser, ScalarStyle};
+
+use super::yaml::{NO_TAGS, Node, Scalar, usual_cause};
+
+const ENTRIES_IN_A_PART: usize = 1000;
+const LINE_ENDS: [char; 4] = ['\n', '\u{85}', '\u{2028}', '\u{2029}'];
+/// These two are `serde_yaml`'s own limits.
+const MAX_DEPTH: usize = 128;
+const MAX_ALIASES_FOR_EACH_EVENT: usize = 100;
+
+/// Takes `{name: {…}}`, with some of the entries of a long top-level map.
+type TakePart<'a> = &'a mut dyn FnMut(Node);
+
+struct Builder<'a> {
+    parser: Parser<Chain<&'a [u8], &'a [u8]>>,
+    /// The text's, in bytes.
+    length: u64,
+    anchors: HashMap<String, Anchored>,
+    events: usize,
+    aliases: usize,
+    take_part: Option<TakePart<'a>>,
+}
+
+struct Anchored {
+    node: Node,
+    /// Where it starts in the text.
+    index: u64,
+    /// How many aliases were followed to make it.
+    aliases: usize,
+}
+
+/// What `take_part` is handed is left out of the tree. A map's last entry always stays in it.
+pub fn parse<'a>(text: &'a str, take_part: Option<TakePart<'a>>) -> Result<Node, String> {
+    let mut parser = Parser::new();
+    // The parser cannot take a block of text that ends with the file.
+    let line_end: &[u8] = if text.ends_with(LINE_ENDS) { b"" } else { b"\n" };
+    parser.set_input(text.as_bytes().chain(line_end));
+    let length = text.len() as u64;
+    let mut builder =
+        Builder { parser, length, anchors: HashMap::new(), events: 0, aliases: 0, take_part };
+    builder.document().map_err(|error| format!("{error}{}", usual_cause(text)))
+}
+
+impl Builder<'_> {
+    fn document(&mut self) -> Result<Node, String> {
+        let mut root = None;
+        loop {
+            let event = self.next()?;
+            match event.data {
+                EventData::StreamStart { .. } | EventData::DocumentEnd { .. } => {}
+                EventData::DocumentStart { .. } if root.is_none() => {}
+                EventData::DocumentStart { .. } => {
+                    return Err(at("more than one document is not supported", event.start_mark));
+                }
+                EventData::StreamEnd => break,
+                _ => root = Some(self.node(event, 0, None)?),
+            }
+        }
+        let is_blank = |root: &Node| matches!(root, Node::Scalar(scalar) if scalar.null);
+        Ok(root.filter(|root| !is_blank(root)).unwrap_or(Node::Map(Vec::new())))
+    }
+
+    fn next(&mut self) -> Result<Event, String> {
+        self.events += 1;
+        // The parser panics on some text that it should refuse.
+        let parsed = catch_unwind(AssertUnwindSafe(|| self.parser.parse()));
+        parsed.map_err(|_| "it has a tag that is unfinished")?.map_err(describe)
+    }
+
+    /// `section` is its name, if it is a value of the top-level map.
+    fn node(&mut self, start: Event, depth: usize, section: Option<&str>) -> Result<Node, String> {
+        let (mark, aliases_before) = (start.start_mark, self.aliases);
+        if depth > MAX_DEPTH {
+            return Err(at("it is nested too deeply", mark));
+        }
+        let (anchor, tag, node) = match start.data {
+            EventData::Alias { anchor } => return self.follow(&anchor, mark),
+            EventData::Scalar { anchor, tag, mut value, style, .. } => {
+                let has_our_line_end = start.end_mark.index > self.length && value.ends_with('\n');
+                if has_our_line_end {
+                    value.pop();
+                }
+                let null = is_null(&value, tag.as_deref(), style);
+                (anchor, tag, Node::Scalar(Scalar { text: value, null, hidden: false }))
+            }
+            EventData::SequenceStart { anchor, tag, .. } => (anchor, tag, self.list(depth)?),
+            EventData::MappingStart { anchor, tag, .. } => {
+                // An alias must find it whole.
+                let map = self.map(depth, section.filter(|_| anchor.is_none()))?;
+                (anchor, tag, map)
+            }
+            _ => return Err(at("expected a value", mark)),
+        };
+        if tag.is_some_and(|tag| tag.starts_with('!')) {
+            return Err(at(&format!("expected {NO_TAGS}"), mark));
+        }
+        // One of the same name inside it comes later, and so counts.
+        if let Some(name) = anchor
+            && self.anchors.get(&name).is_none_or(|other| other.index < mark.index)
+        {
+            let aliases = self.aliases - aliases_before;
+            self.anchors.insert(name, Anchored { node: node.clone(), index: mark.index, aliases });
+        }
+        Ok(node)
+    }
+
+    fn list(&mut self, depth: usize) -> Result<Node, String> {
+        let mut items = Vec::new();
+        loop {
+            let event = self.next()?;
+            if event.data == EventData::SequenceEnd {
+                return Ok(Node::List(items));
+            }
+            items.push(self.node(event, depth + 1, None)?);
+        }
+    }
+
+    fn map(&mut self, depth: usize, section: Option<&str>) -> Result<Node, String> {
+        let mut entries = Vec::new();
+        loop {
+            let event = self.next()?;
+            if event.data == EventData::MappingEnd {
+                return Ok(Node::Map(entries));
+            }
+            if entries.len() == ENTRIES_IN_A_PART
+                && let (Some(section), Some(take_part)) = (section, &mut self.take_part)
+            {
+                let part = Node::Map(std::mem::take(&mut entries));
+                take_part(Node::Map(vec![(section.into(), part)]));
+            }
+            let key = self.key(event, depth)?;
+            let event = self.next()?;
+            let value = self.node(event, depth + 1, (depth == 0).then_some(&key))?;
+            entries.push((key, value));
+        }
+    }
+
+    fn key(&mut self, mut event: Event, depth: usize) -> Result<String, String> {
+        let mark = event.start_mark;
+        // A name may start with `!`.
+        if let EventData::Scalar { tag, .. } = &mut event.data {
+            tag.take_if(|tag| tag.starts_with('!'));
+        }
+        match self.node(event, depth + 1, None)? {
+            Node::Scalar(key) => Ok(key.text),
+            _ => Err(at("expected a name, found a list or a map", mark)),
+        }
+    }
+
+    fn follow(&mut self, anchor: &str, mark: Mark) -> Result<Node, String> {
+        let anchored = self.anchors.get(anchor).ok_or_else(|| at("unknown anchor", mark))?;
+        self.aliases += 1 + anchored.aliases;
+        if self.aliases > MAX_ALIASES_FOR_EACH_EVENT * self.events {
+            return Err(at("its aliases repeat too much", mark));
+        }
+        Ok(anchored.node.clone())
+    }
+}
+
+fn is_null(text: &str, tag: Option<&str>, style: ScalarStyle) -> bool {
+    let may_be = match tag {
+        Some(tag) => tag == libyaml_safer::NULL_TAG,
+        None => style == ScalarStyle::Plain,
+    };
+    may_be && matches!(text, "" | "~" | "null" | "Null" | "NULL")
+}
+
+fn describe(error: libyaml_safer::Error) -> String {
+    let Some(mark) = error.problem_mark() else { return error.problem().into() };
+    match (error.context(), error.context_mark()) {
+        (Some(context), Some(start)) => {
+            format!("{}, {}", at(error.problem(), mark), at(context, start))
+        }
+        _ => at(error.problem(), mark),
+    }
+}
+
+fn at(problem: &str, mark: Mark) -> String {
+    format!("{problem} at {mark}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[apply(timed_test)]
+    fn whatever_serde_yaml_reads_is_read_alike() {
+        const SAMPLE: &str = "--- # c\nusers:\n  a: &a {x: [1e5, ~, '~', \"\\u00e9\"], y: !!str null}\n  \
+            b: *a\n  007:\n    - |\n      text\n    - >-\n      more\n  ? c\n  : [\n  d,\n]\ne:\n";
+        const PIECES: [&str; 24] = [
+            "\n", "\n  ", " ", "\t", ":", ": ", "- ", "[", "]", "{", "}", ",", "#", "'", "\"",
+            "\\", "&a ", "*a", "!", "|", "---\n", "é", "\u{85}", "%",
+        ];
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut read = 0;
+        for _ in 0..20_000 {
+            let mut text = SAMPLE.to_owned();
+            for _ in 0..random.usize(..4) {
+                let start = text.floor_char_boundary(random.usize(..=text.len()));
+                let end = text.floor_char_boundary(start + [0, 1, 3, 200][random.usize(..4)]);
+                text.replace_range(start..end, PIECES[random.usize(..PIECES.len())]);
+            }
+            let text = crate::config::text::document(text.as_bytes()).unwrap();
+            let ours = parse(&text, None);
+            // The two differ on tags that mean nothing, such as `!!st,r`. And `serde_yaml`
+            // mixes up anchors once a name has come three times.
+            let is_about_a_tag = ours.as_ref().is_err_and(|error| error.contains("tag"));
+            if is_about_a_tag || text.matches("&a").count() > 2 {
+                continue;
+            }
+            let [ours, theirs] = [ours, Node::parse(&text)]
+                .map(|tree| tree.ok().map(|tree| format!("{tree:?}")));
+            read += usize::from(ours.is_some());
+            assert_eq!(ours, theirs, "{text:?}");
+        }
+        assert!(read > 5000);
+    }
+
+    #[apply(timed_test)]
+    fn a_long_section_comes_in_parts_unless_an_alias_may_need_it() {
+        let entries = |tree: &Node| match tree {
+            Node::Map(sections) => match &sections[..] {
+                [(_, Node::Map(entries))] => entries.len(),
+                _ => 0,
+            },
+            _ => 0,
+        };
+        for (anchor, count, expected) in
+            [("", 1000, vec![1000]), ("", 2001, vec![1000, 1000, 1]), ("&all", 2001, vec![2001])]
+        {
+            let lines: String = (0..count).map(|n| format!("\n  u{n}: {{}}")).collect();
+            let mut sizes = Vec::new();
+            let text = format!("users: {anchor}{lines}");
+            let rest = parse(&text, Some(&mut |part| sizes.push(entries(&part)))).unwrap();
+            sizes.push(entries(&rest));
+            assert_eq!(sizes, expected);
+        }
+    }
+
+    #[apply(timed_test)]
+    fn depth_and_repetition_are_bounded() {
+        assert!(parse(&"[".repeat(10_000), None).unwrap_err().contains("too deeply"));
+        let doubling: String =
+            (1..60).map(|n| format!("- &a{n} [*a{0}, *a{0}]\n", n - 1)).collect();
+        assert!(parse(&format!("- &a0 x\n{doubling}"), None).unwrap_err().contains("too much"));
+    }
+}
