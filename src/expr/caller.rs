@@ -3,7 +3,7 @@
 use serde_json::{Value, json};
 
 use super::expr::Expr;
-use crate::jose::Claims;
+use crate::jose::{KeptClaims, List};
 
 /// The fields of the variable `principal`.
 pub const PRINCIPAL_PARTS: [&str; 7] =
@@ -17,16 +17,16 @@ pub struct Caller<'a> {
     pub subject: &'a str,
     pub user: &'a str,
     pub email: Option<&'a str>,
-    pub groups: &'a [String],
+    pub groups: &'a List,
     pub scopes: &'a [String],
-    pub claims: &'a Claims,
+    pub claims: &'a KeptClaims,
 }
 
 impl Caller<'_> {
     /// The value of `claims` or `principal`.
     pub fn variable(self, name: &str) -> Option<cel::Value> {
         match name {
-            "claims" => Some(Expr::object(&self.claims.0)),
+            "claims" => Some(Expr::object(&self.claims.whole().0)),
             "principal" => Some(Expr::value(&self.to_json())),
             _ => None,
         }

@@ -63,8 +63,8 @@ fn check_rules(
 fn with_advice(refusal: Refusal, principal: &Principal) -> Refusal {
     let advice = match refusal.step {
         _ if refusal.hint.is_some() => None,
-        "groups" => lists::advice_on_groups(&principal.provider.config, &principal.claims),
-        "scopes" => lists::advice_on_scopes(&principal.provider.config, &principal.claims),
+        "groups" => lists::advice_on_groups(&principal.provider.config, &principal.claims.whole()),
+        "scopes" => lists::advice_on_scopes(&principal.provider.config, &principal.claims.whole()),
         _ => None,
     };
     match advice {
@@ -86,9 +86,6 @@ fn check_route_audiences(
     if route.audiences.is_empty() || is_exempt {
         return Ok(());
     }
-    principal.claims.check_audience(
-        &principal.provider.config.audience_claim,
-        &route.audiences,
-        trace,
-    )
+    let claim = &principal.provider.config.audience_claim;
+    principal.claims.to_read(&claim.top_level()).check_audience(claim, &route.audiences, trace)
 }

@@ -16,9 +16,9 @@ const PROOF_LEEWAY: Time = 30.0;
 
 /// What `cnf` names.
 #[derive(Default)]
-struct Binding<'a> {
-    certificate: Option<&'a str>,
-    dpop_key: Option<&'a str>,
+struct Binding {
+    certificate: Option<String>,
+    dpop_key: Option<String>,
 }
 
 /// Gives the DPoP proof, if one was needed. It must then be spent.
@@ -28,13 +28,13 @@ pub fn check(
     request: &Request<'_>,
     trace: &mut Trace,
 ) -> Result<Option<Checked>, Refusal> {
-    let binding = read(principal)?;
-    if let Some(thumbprint) = binding.certificate {
+    let binding = if principal.is_bound { read(principal)? } else { Binding::default() };
+    if let Some(thumbprint) = &binding.certificate {
         check_certificate(thumbprint, request.certificate)?;
     }
     let refuse = |expected, found| Err(Refusal::new(Reason::BadProof, "binding", expected, found));
     let is_required = principal.provider.config.dpop == Some(Dpop::Require);
-    match (binding.dpop_key, principal.via) {
+    match (&binding.dpop_key, principal.via) {
         (Some(key), Via::DpopToken) => {
             check_proof(key, policy, principal, request, trace).map(Some)
         }
@@ -48,12 +48,10 @@ pub fn check(
 }
 
 /// Refuses a way of binding that cannot be checked.
-fn read(principal: &Principal) -> Result<Binding<'_>, Refusal> {
+fn read(principal: &Principal) -> Result<Binding, Refusal> {
     let mut binding = Binding::default();
-    if !principal.is_bound {
-        return Ok(binding);
-    }
-    let confirmation = principal.claims.get("cnf").unwrap_or(&Value::Null);
+    let claims = principal.claims.to_read("cnf");
+    let confirmation = claims.get("cnf").unwrap_or(&Value::Null);
     let unchecked = || {
         let expected = "no `cnf`, or one with only `x5t#S256`, or with `dpop` set, `jkt`";
         Refusal::new(Reason::MalformedToken, "binding", expected, confirmation).hint(
@@ -64,8 +62,8 @@ fn read(principal: &Principal) -> Result<Binding<'_>, Refusal> {
     let methods = confirmation.as_object().filter(|methods| !methods.is_empty());
     for (method, value) in methods.ok_or_else(unchecked)? {
         match (method.as_str(), value.as_str()) {
-            ("x5t#S256", Some(thumbprint)) => binding.certificate = Some(thumbprint),
-            ("jkt", Some(thumbprint)) if takes_dpop => binding.dpop_key = Some(thumbprint),
+            ("x5t#S256", Some(thumbprint)) => binding.certificate = Some(thumbprint.into()),
+            ("jkt", Some(thumbprint)) if takes_dpop => binding.dpop_key = Some(thumbprint.into()),
             _ => return Err(unchecked()),
         }
     }

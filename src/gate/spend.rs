@@ -79,7 +79,8 @@ impl Ledger {
     }
 
     async fn spend_jti(&self, principal: &Principal, mode: Mode) -> Result<(), Refusal> {
-        let Principal { provider, claims, .. } = principal;
+        let provider = &principal.provider;
+        let claims = &*principal.claims.whole();
         match mode {
             Mode::DryRun => self.ids.check_unspent(provider, claims).await,
             Mode::Live => {

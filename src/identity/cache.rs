@@ -14,6 +14,9 @@ use crate::directory::Directory;
 use crate::session::{SessionCache, SessionId};
 use crate::telemetry::Metrics;
 
+/// What the cache spends on an entry, beside its principal.
+const ENTRY_BYTES: usize = 640;
+
 /// Whom each recent credential stands for. A reload starts an empty one.
 pub struct Cache {
     /// `None` while the cache is off.
@@ -29,12 +32,19 @@ pub struct Slot([u8; 32], Context);
 
 impl Cache {
     pub fn new(settings: &config::Cache, directory: Arc<Directory>, metrics: &Metrics) -> Self {
+        // With this as the least weight, one capacity bounds both the entries and the bytes.
+        let max_size = settings.size_limit();
+        let least = (max_size / settings.max_tokens.max(1)).clamp(1, u32::MAX.into());
+        let weight = move |_: &Slot, principal: &Arc<Principal>| {
+            u32::try_from(least.max((ENTRY_BYTES + principal.size()) as u64)).unwrap_or(u32::MAX)
+        };
         // The default policy would turn new tokens away in favour of busy ones that have since been replaced.
         let builder = moka::sync::Cache::builder()
-            .max_capacity(settings.max_tokens)
+            .weigher(weight)
+            .max_capacity(max_size.min(least.saturating_mul(settings.max_tokens)))
             .time_to_live(*settings.ttl)
             .eviction_policy(EvictionPolicy::lru());
-        let is_on = settings.max_tokens > 0 && !settings.ttl.is_zero();
+        let is_on = settings.max_tokens > 0 && max_size > 0 && !settings.ttl.is_zero();
         Self {
             entries: is_on.then(|| builder.build()),
             directory,

@@ -37,7 +37,7 @@ enum Content<'a> {
     Text(&'a str),
     /// Needs no encoding: it is the operator's text, or our own.
     Verbatim(&'a str),
-    List(&'a [String]),
+    List(Vec<&'a str>),
     Json(Cow<'a, Value>),
 }
 
@@ -100,7 +100,10 @@ impl Header {
         match self.config.source.as_ref()? {
             Source::Value(value) => Some(Content::Verbatim(value)),
             Source::Claim(claim) => {
-                Some(Content::Json(Cow::Borrowed(inputs.principal?.claims.find(claim)?)))
+                Some(Content::Json(match inputs.principal?.claims.to_read(&claim.top_level()) {
+                    Cow::Borrowed(claims) => Cow::Borrowed(claims.find(claim)?),
+                    Cow::Owned(claims) => Cow::Owned(claims.find(claim)?.clone()),
+                }))
             }
             Source::Expr(_) => Some(Content::Json(Cow::Owned(self.evaluate(inputs.principal?)?))),
             Source::Field(field) => of_field(*field, inputs),
@@ -137,8 +140,8 @@ fn of_field(field: Field, inputs: Inputs<'_>) -> Option<Content<'_>> {
         Field::Subject => Content::Text(principal.subject()),
         Field::Name => Content::Text(principal.display_name.as_ref()?),
         Field::Email => Content::Text(principal.email.as_ref()?),
-        Field::Groups => Content::List(&principal.groups),
-        Field::Scopes => Content::List(&principal.scopes),
+        Field::Groups => Content::List(principal.groups.iter().collect()),
+        Field::Scopes => Content::List(principal.scopes.iter().map(String::as_str).collect()),
         Field::Token => match &principal.session_tokens {
             Some(tokens) => Content::Text(&tokens.access_token.text),
             None => Content::Text(inputs.token?),

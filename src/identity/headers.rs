@@ -1,6 +1,7 @@
 //! Which headers each route sends. Those that all routes share are made once for a principal, and
 //! kept with it. The rest, and every credential for the app, are made for each request.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -12,6 +13,9 @@ use crate::clock;
 use crate::config::{Config, Field, IdentityHeader, Report};
 use crate::id::{ById, RouteId};
 use crate::reason::{Reason, Refusal};
+
+/// A shorter one is not worth sharing.
+const LONG_VALUE: usize = 256;
 
 /// Headers with their values.
 pub type Rendered = Vec<(HeaderName, HeaderValue)>;
@@ -34,6 +38,12 @@ pub struct RouteHeaders {
     /// Those that are written on it.
     own: Vec<Header>,
     pub needs_assertion: bool,
+}
+
+/// Where a kept header's value is.
+enum Place {
+    Buffer(Range<usize>),
+    Groups(Bytes),
 }
 
 impl Headers {
@@ -104,14 +114,24 @@ impl Headers {
         for header in &self.shared {
             let start = buffer.len();
             header.write(&mut buffer, inputs);
-            if buffer.len() > start {
-                places.push((header.name(), start..buffer.len()));
+            let value = &buffer[start..];
+            if value.len() > LONG_VALUE
+                && let Some(groups) = principal.groups.share_as(value)
+            {
+                buffer.truncate(start);
+                places.push((header.name(), Place::Groups(groups)));
+            } else if !value.is_empty() {
+                places.push((header.name(), Place::Buffer(start..buffer.len())));
             }
         }
-        let buffer = Bytes::from_owner(buffer.into_boxed_str().into_boxed_bytes());
+        let buffer = Bytes::from_owner(Box::<[u8]>::from(buffer.as_bytes()));
         let mut rendered = Vec::with_capacity(places.len());
-        for (name, range) in places {
-            if let Ok(value) = HeaderValue::from_maybe_shared(buffer.slice(range)) {
+        for (name, place) in places {
+            let bytes = match place {
+                Place::Buffer(range) => buffer.slice(range),
+                Place::Groups(groups) => groups,
+            };
+            if let Ok(value) = HeaderValue::from_maybe_shared(bytes) {
                 rendered.push((name.clone(), value));
             }
         }

@@ -10,7 +10,7 @@ use crate::config::User;
 use crate::credential::{CallerId, Facts, Via};
 use crate::digest;
 use crate::expr::Caller;
-use crate::jose::{Claims, Key};
+use crate::jose::{KeptClaims, Key, List};
 use crate::provider::{Provider, lists};
 use crate::session::SessionTokens;
 
@@ -24,9 +24,9 @@ pub struct Principal {
     pub user: Option<String>,
     pub display_name: Option<String>,
     pub email: Option<String>,
-    pub groups: Vec<String>,
+    pub groups: List,
     pub scopes: Vec<String>,
-    pub claims: Claims,
+    pub claims: KeptClaims,
     /// The key that verified the token.
     pub key: Option<Arc<Key>>,
     /// Whether there is a `cnf` claim, known without a search on every request.
@@ -56,6 +56,7 @@ impl Principal {
         let mut groups = lists::groups(&provider.config, &claims);
         let local_groups = listed.iter().flat_map(|user| &user.groups);
         groups.extend(local_groups.filter(|group| !group.is_empty()).cloned());
+        let groups: List = groups.iter().collect();
         let text = |name| claims.text(name).filter(|text| !text.is_empty()).map(str::to_owned);
         Self {
             via,
@@ -67,10 +68,10 @@ impl Principal {
             user: user.map(Into::into),
             display_name: listed.and_then(|user| user.name.clone()).or_else(|| text("name")),
             email: listed.and_then(|user| user.email.clone()).or_else(|| text("email")),
-            groups: groups.into_iter().collect(),
             scopes: lists::scopes(&provider.config, &claims),
             is_bound: claims.get("cnf").is_some(),
-            claims,
+            claims: KeptClaims::new(claims, &groups),
+            groups,
             provider,
             key,
             until,
@@ -93,7 +94,7 @@ impl Principal {
     /// A token's `exp`, with no allowance for skew.
     pub fn token_expiry(&self) -> Option<Time> {
         let is_a_token = matches!(self.via, Via::Token | Via::DpopToken);
-        self.claims.time("exp").ok()?.filter(|_| is_a_token)
+        self.claims.to_read("exp").time("exp").ok()?.filter(|_| is_a_token)
     }
 
     /// What rules and expressions may read.
@@ -130,6 +131,23 @@ impl Principal {
     /// A hash of [`Self::asserted_claims`], which a caller's tokens and sessions share.
     pub fn asserted_digest(&self) -> &[u8; 32] {
         self.asserted_digest.get_or_init(|| digest::sha256(self.asserted_claims().to_string()))
+    }
+
+    /// About how many bytes it holds.
+    pub(super) fn size(&self) -> usize {
+        let is_shared = |value: &HeaderValue| self.groups.is_held_at(value.as_bytes());
+        let own_headers = self.headers.iter().filter(|(_, value)| !is_shared(value));
+        let tokens = self.session_tokens.iter().flat_map(|it| [&it.access_token, &it.id_token]);
+        let texts = [&self.user, &self.display_name, &self.email].into_iter().flatten();
+        let texts = texts.chain([&self.name]).chain(&self.scopes);
+        size_of::<Self>()
+            + size_of_val(&*self.headers)
+            + own_headers.map(|(_, value)| value.len()).sum::<usize>()
+            + texts.map(|text| size_of::<String>() + text.len()).sum::<usize>()
+            + tokens.map(|token| token.text.len()).sum::<usize>()
+            + self.token.as_deref().map_or(0, str::len)
+            + self.groups.size()
+            + self.claims.size(&self.groups)
     }
 
     pub fn write_headers(&self, headers: &mut HeaderMap, left_out: &[HeaderName]) {

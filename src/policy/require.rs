@@ -130,22 +130,31 @@ impl Requirement {
         }
         let expected = || format!("any of: {}", list(&self.groups));
         if !self.groups.iter().any(|group| caller.groups.contains(group)) {
-            let refusal =
-                Refusal::new(Reason::RequirementFailed, "groups", expected(), list(caller.groups));
-            return Err(refusal.hint_if(has_group_overage(caller.claims), OVERAGE));
+            let refusal = Refusal::new(
+                Reason::RequirementFailed,
+                "groups",
+                expected(),
+                list(caller.groups.iter()),
+            );
+            return Err(refusal.hint_if(has_group_overage(&caller.claims.whole()), OVERAGE));
         }
-        trace.pass("groups", || (expected(), list(caller.groups)));
+        trace.pass("groups", || (expected(), list(caller.groups.iter())));
         Ok(())
     }
 
     fn check_claims(&self, caller: Caller<'_>, trace: &mut Trace) -> Result<(), Refusal> {
         for (claim, values) in &self.claims {
             let expected = || format!("`{}` with one of: {}", claim.0, list(values));
-            let found = || caller.claims.find_each(claim).into_iter().flat_map(texts);
+            let claims = caller.claims.to_read(&claim.top_level());
+            let found = || claims.find_each(claim).into_iter().flat_map(texts);
             if !found().any(|value| values.iter().any(|wanted| *wanted == value)) {
                 let refusal =
                     Refusal::new(Reason::RequirementFailed, "claims", expected(), list(found()));
-                return Err(with_nesting_hint(refusal, caller.claims, std::slice::from_ref(claim)));
+                return Err(with_nesting_hint(
+                    refusal,
+                    &caller.claims.whole(),
+                    std::slice::from_ref(claim),
+                ));
             }
             trace.pass("claims", || (expected(), list(found())));
         }

@@ -6,7 +6,7 @@ use serde_json::json;
 use super::*;
 use crate::config::tests::{ISSUER, load};
 use crate::expr::Caller;
-use crate::jose::Claims;
+use crate::jose::{Claims, KeptClaims};
 use crate::reason::{Reason, Trace};
 
 fn compile(routes: &str) -> Policy {
@@ -71,15 +71,16 @@ fn a_request_has_the_first_route_that_all_its_readings_agree_on() {
 #[apply(timed_test)]
 fn each_rule_admits_a_caller_who_meets_it_and_refuses_one_who_nearly_does() {
     let claims = json!({"tier": 2, "org": {"roles": ["dev", "ops"]}});
+    let groups = &["staff"].iter().collect();
     let caller = Caller {
         principal: "idp:ann",
         provider: "idp",
         subject: "ann",
         user: "ann",
         email: None,
-        groups: &["staff".into()],
+        groups,
         scopes: &["read".into(), "write".into()],
-        claims: &Claims(claims.as_object().cloned().unwrap()),
+        claims: &KeptClaims::new(Claims(claims.as_object().cloned().unwrap()), groups),
     };
     let headers = &HeaderMap::new();
     let request =

@@ -41,22 +41,19 @@ pub enum Source {
 impl Subject {
     pub fn of_principal(principal: &Principal) -> Self {
         let provider = &principal.provider;
+        let claims = principal.claims.whole();
         Self {
             sub: principal.user_or_name().into(),
             source: Source::Token {
                 provider: provider.config.name.to_string(),
-                claims: principal.claims.clone(),
+                claims: claims.clone().into_owned(),
                 key: principal.key.as_ref().map(|key| key.fingerprint()).unwrap_or_default(),
                 key_origin: Some(
                     principal.key.as_ref().map_or("", |key| provider.keyring.origin_of(key)).into(),
                 ),
             },
             holder: holder_digest(&principal.name),
-            ancestry: Ancestry::of_token(
-                &provider.config.name,
-                &principal.claims,
-                principal.claims.issued(),
-            ),
+            ancestry: Ancestry::of_token(&provider.config.name, &claims, claims.issued()),
             user: json!({
                 "id": principal.user_or_name(),
                 "principal": principal.name,

@@ -99,3 +99,23 @@ async fn a_lightweight_keycloak_token_is_recognised() {
         assert_eq!(shown.contains("lightweight Keycloak token"), is_one, "{shown}");
     }
 }
+
+#[apply(timed_test)]
+async fn rules_and_headers_read_long_lists_from_the_cache_too() {
+    let rest = "routes:
+  - {path: /claims, require: {claims: {groups: g39, /roles/*: r39}}, audiences: a39}
+  - {path: /expr, require: {expr: \"!('g39' in claims.groups) || !('g39' in principal.groups)\"}}
+  - {require: {groups: g39}, headers: {X-Last: {claim: /roles/39}}}";
+    let (gate, issuer) = simple("", rest).await;
+    let list = |letter: &str, count| (0..count).map(|n| format!("{letter}{n}")).collect::<Vec<_>>();
+    let token = |count| {
+        let audiences = [list("a", 40), vec!["api".into()]].concat();
+        issuer.token(json!({"groups": list("g", count), "roles": list("r", 40), "aud": audiences}))
+    };
+    let (with, without) = (token(40), token(39));
+    for (path, passes, fails) in [("/claims", &with, &without), ("/expr", &without, &with), ("/", &with, &without)] {
+        gate.refuses(get(path).bearer(fails), 403, "requirement_failed").await;
+        gate.allows(get(path).bearer(passes)).await;
+    }
+    assert_eq!(gate.api.last().header("x-last"), "r39");
+}

@@ -75,6 +75,25 @@ async fn the_cache_honours_its_ttl_and_can_be_turned_off() {
 }
 
 #[apply(timed_test)]
+async fn the_cache_is_bounded_in_tokens_and_in_bytes() {
+    for (cache, groups, is_kept) in [
+        ("max_tokens: 100", 200, true),
+        ("max_tokens: 20", 0, false),
+        ("max_size: 400KiB", 0, true),
+        ("max_size: 400KiB", 200, false),
+    ] {
+        let (gate, issuer) = simple("", &format!("cache: {{{cache}}}")).await;
+        let groups: Vec<_> = (0..groups).map(|number| format!("{number:036}")).collect();
+        let tokens: Vec<_> = (0..100).map(|n| issuer.token(json!({"jti": n, "groups": groups}))).collect();
+        for token in tokens.iter().cycle().take(200) {
+            let seen = gate.allows(get("/").bearer(token)).await;
+            assert_eq!(seen.header("x-forwarded-groups"), groups.join(","));
+        }
+        assert_eq!(gate.metric("token_cache_total", &["hit"]).await == 100.0, is_kept, "{cache}");
+    }
+}
+
+#[apply(timed_test)]
 async fn a_flood_of_bad_tokens_evicts_no_good_one() {
     let (gate, issuer) = simple("", "cache: {max_tokens: 5}").await;
     let token = issuer.good();

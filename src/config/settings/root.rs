@@ -23,7 +23,7 @@ section! {
         /// Where callers connect.
         listen: Address = Address(SocketAddr::from(([0, 0, 0, 0], 4180))),
         admin: Admin,
-        /// Threads that serve requests. The default follows the container's CPU quota.
+        /// Threads that serve requests. The default is the container's CPU limit, or at most 4.
         workers: Option<usize>,
         tls: Option<Tls>,
         /// Peers whose X-Forwarded-* and Forwarded headers are believed.
@@ -93,6 +93,8 @@ section! {
     Cache {
         /// 0 turns the cache off.
         max_tokens: u64 = 10_000,
+        /// The memory that they may take. The default is 48MiB, or 5KiB a token if that is more.
+        max_size: Option<Size>,
         ttl: Span = Span::secs(300),
     }
 
@@ -196,4 +198,12 @@ pub enum AccessLog {
     All,
     Rejected,
     Off,
+}
+
+impl Cache {
+    /// In bytes.
+    pub(crate) fn size_limit(&self) -> u64 {
+        let default = self.max_tokens.saturating_mul(5 << 10).max(48 << 20);
+        self.max_size.map_or(default, |size| *size as u64)
+    }
 }
