@@ -12,7 +12,7 @@ use super::tracer;
 use crate::admin::{Admin, Readiness, Snapshot};
 use crate::telemetry::log::Logger;
 use crate::telemetry::trace::Tracer;
-use crate::transport::{Drain, Listener};
+use crate::transport::{Drain, Listener, Workers};
 use crate::{outbound, proxy};
 
 /// claimgate, serving.
@@ -31,7 +31,11 @@ pub struct App {
 }
 
 impl App {
-    pub async fn start(prepared: Prepared, logger: &Logger) -> Result<Self, String> {
+    pub async fn start(
+        prepared: Prepared,
+        logger: &Logger,
+        workers: Workers,
+    ) -> Result<Self, String> {
         let settings = prepared.system.settings();
         let mut public = bind("listen", *settings.listen)?;
         let admin = bind("admin.listen", *settings.admin.listen)?;
@@ -53,13 +57,15 @@ impl App {
         let address = public.address;
         let drain = Drain::default();
         public.gauges = Some((metrics.connections.clone(), metrics.connections_refused.clone()));
+        public.workers = workers.clone();
         public.serve(
             proxy::Service { current: running.proxy.clone(), tracer: tracer.clone() },
             &drain,
         );
 
         let outbound_drain = Drain::default();
-        for (name, listener) in callers {
+        for (name, mut listener) in callers {
+            listener.workers = workers.clone();
             tracing::info!(outbound = name, listen = %listener.address, "accepting outbound calls");
             let service =
                 outbound::Service { name: name.into(), current: running.outbound.clone() };

@@ -32,7 +32,7 @@ impl Check {
             ));
         }
         let system = &prepared.system;
-        if self.online && !runtime(1)?.block_on(try_providers(&system.providers)) {
+        if self.online && !runtime()?.block_on(try_providers(&system.providers)) {
             return Ok(false);
         }
         say!(

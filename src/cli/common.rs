@@ -33,15 +33,9 @@ pub fn prepare(input: Input) -> Result<Prepared, String> {
     })
 }
 
-pub fn runtime(workers: usize) -> Result<Runtime, String> {
-    let mut builder =
-        if workers == 1 { Builder::new_current_thread() } else { Builder::new_multi_thread() };
-    builder
-        .worker_threads(workers)
-        .thread_name("worker")
-        .enable_all()
-        .build()
-        .map_err(|error| format!("cannot start: {error}"))
+pub fn runtime() -> Result<Runtime, String> {
+    let built = Builder::new_current_thread().enable_all().build();
+    built.map_err(|error| format!("cannot start: {error}"))
 }
 
 /// An argument, or for `-` what standard input holds.

@@ -19,7 +19,7 @@ use crate::config::{Algorithm, HttpUrl, Input, Limits};
 use crate::jose::SigningKey;
 use crate::provider::{Http, Web};
 use crate::telemetry::log;
-use crate::transport::{Body, Drain, Handler, Listener, Options, Peer};
+use crate::transport::{Body, Drain, Handler, Listener, Options, Peer, Workers};
 
 const AUDIENCE: &str = "orders-api";
 const HOUR: clock::Time = 3600.0;
@@ -36,11 +36,12 @@ impl Demo {
     pub fn run(self) -> Outcome {
         let (lines, log) = mpsc::unbounded_channel();
         let logger = log::start(LogTap(lines), false);
-        runtime(1)?.block_on(async {
+        runtime()?.block_on(async {
             let staff = Issuer::start("staff", Algorithm::RS256)?;
             let partners = Issuer::start("partners", Algorithm::ES256)?;
             let api = serve(|_| echo_headers)?;
-            let app = App::start(prepare(settings(&api, [&staff, &partners]))?, &logger).await?;
+            let prepared = prepare(settings(&api, [&staff, &partners]))?;
+            let app = App::start(prepared, &logger, Workers::this_thread()).await?;
 
             say!("claimgate checks each request's token, then tells the API who is calling.\n");
             say!("  caller --> claimgate http://{} --> API {api}", app.address);

@@ -59,7 +59,7 @@ impl Explain {
             client: Ipv4Addr::LOCALHOST.into(),
         };
         let mut trace = Trace::on();
-        let decision = runtime(1)?.block_on(async {
+        let decision = runtime()?.block_on(async {
             if let Some(signer) = &system.signer
                 && issuer_of(&token) == signer.issuer()
                 && let Err(error) = signer.load().await

@@ -43,8 +43,7 @@ impl Healthcheck {
         }
         let url: HttpUrl =
             format!("http://{address}/{}", if self.live { "healthz" } else { "readyz" }).parse()?;
-        let answer =
-            runtime(1)?.block_on(Http::new(Vec::new(), &Limits::default()).get(&url, None));
+        let answer = runtime()?.block_on(Http::new(Vec::new(), &Limits::default()).get(&url, None));
         Ok(answer.inspect_err(|error| eprintln!("unhealthy: {error}")).is_ok())
     }
 }

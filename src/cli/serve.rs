@@ -12,6 +12,10 @@ use super::common::{Outcome, prepare, runtime};
 use crate::app::App;
 use crate::config::Input;
 use crate::telemetry::log;
+use crate::transport::Workers;
+
+/// With no CPU limit. A node's cores are not all for one sidecar.
+const MOST_WORKERS_UNASKED: usize = 4;
 
 /// The arguments of `claimgate serve`.
 #[derive(Args)]
@@ -70,22 +74,18 @@ impl Serve {
         // The soft limit is often 1,024, far below `limits.connections`.
         let descriptors = getrlimit(Resource::Nofile);
         let _ = setrlimit(Resource::Nofile, Rlimit { current: descriptors.maximum, ..descriptors });
-        // This follows the cgroup's CPU quota and the affinity mask.
-        let workers = prepared
-            .system
-            .settings()
-            .workers
-            .unwrap_or_else(|| std::thread::available_parallelism().map_or(1, NonZero::get));
+        let count = prepared.system.settings().workers.unwrap_or_else(default_workers);
+        let workers = Workers::start(count).map_err(|error| format!("cannot start: {error}"))?;
 
-        let runtime = runtime(workers)?;
+        let runtime = runtime()?;
         let outcome = runtime.block_on(async {
             let listen =
                 |kind| signal(kind).map_err(|error| format!("cannot handle signals: {error}"));
             let mut hangup = listen(SignalKind::hangup())?;
             let mut terminate = listen(SignalKind::terminate())?;
             let mut interrupt = listen(SignalKind::interrupt())?;
-            tracing::info!(workers = runtime.metrics().num_workers(), "starting");
-            let app = App::start(prepared, &logger).await?;
+            tracing::info!(workers = count, "starting");
+            let app = App::start(prepared, &logger, workers).await?;
             loop {
                 tokio::select! {
                     _ = hangup.recv() => app.reload(),
@@ -120,6 +120,41 @@ impl Serve {
         Input {
             file: self.config,
             overrides: overrides.into_iter().filter(|(_, values)| !values.is_empty()).collect(),
+        }
+    }
+}
+
+fn default_workers() -> usize {
+    // This follows the cgroup's CPU quota and the affinity mask.
+    let available = std::thread::available_parallelism().map_or(1, NonZero::get);
+    let quotas = ["/sys/fs/cgroup/cpu.max", "/sys/fs/cgroup/cpu/cpu.cfs_quota_us"];
+    workers_for(
+        available,
+        quotas.iter().find_map(|path| std::fs::read_to_string(path).ok()).as_deref(),
+    )
+}
+
+/// `quota` is the text of the cgroup's file, which has `max` or -1 for none.
+fn workers_for(available: usize, quota: Option<&str>) -> usize {
+    let has_a_limit = quota.is_some_and(|text| text.starts_with(|c: char| c.is_ascii_digit()));
+    if has_a_limit { available } else { available.min(MOST_WORKERS_UNASKED) }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[apply(timed_test)]
+    fn only_a_cpu_limit_gives_many_workers() {
+        for (available, quota, workers) in [
+            (64, None, 4),
+            (64, Some("max 100000\n"), 4),
+            (64, Some("-1\n"), 4),
+            (2, Some("max 100000\n"), 2),
+            (8, Some("800000 100000\n"), 8),
+            (1, Some("50000\n"), 1),
+        ] {
+            assert_eq!(workers_for(available, quota), workers, "{quota:?}");
         }
     }
 }

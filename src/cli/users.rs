@@ -119,7 +119,7 @@ fn with_directory(
     work: impl AsyncFnOnce(&Directory) -> Result<(), String>,
 ) -> Outcome {
     let prepared = prepare(file.input())?;
-    let outcome = runtime(1)?.block_on(work(&prepared.system.directory));
+    let outcome = runtime()?.block_on(work(&prepared.system.directory));
     Ok(outcome.inspect_err(|error| eprintln!("error: {}", printable(error))).is_ok())
 }
 

@@ -134,9 +134,8 @@ impl<'a> Exchange<'a> {
     pub async fn decide(&mut self, head: &Parts, has_body: bool) -> Decision<'a> {
         let proxy = self.proxy;
         let request = self.request(head, has_body);
-        let started = Instant::now();
         let decision = proxy.gate.decide(&request, Mode::Live, &mut Trace::off()).await;
-        proxy.metrics.auth_duration.observe(started.elapsed().as_secs_f64());
+        proxy.metrics.auth_duration.observe(self.started.elapsed().as_secs_f64());
         self.count(&decision);
         self.keep_for_the_log(&decision, head);
         decision

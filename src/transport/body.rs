@@ -10,7 +10,7 @@ use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 
 use super::ending::{Closer, Ending, Last};
 use super::failure::Failure;
-use super::pool::Lease;
+use super::pool::Return;
 use super::upload::{Reader, Upload};
 use super::watchdog::Busy;
 use crate::message::root_cause;
@@ -37,7 +37,8 @@ enum Source {
     Empty,
     Fixed(Bytes),
     Upload(Reader),
-    Download(Download),
+    /// Boxed, since every request and response is moved many times, with its body.
+    Download(Box<Download>),
     /// A download that has broken off.
     Failed(BodyError),
 }
@@ -49,16 +50,16 @@ struct Download {
     upload: Option<Upload>,
     witness: Option<(Arc<dyn Witness>, Option<HeaderValue>)>,
     closer: Option<Box<Closer>>,
-    _lease: Lease<Body>,
+    _lease: Return<Body>,
 }
 
 impl Body {
-    pub(super) fn download(body: Incoming, upload: Option<Upload>, lease: Lease<Self>) -> Self {
+    pub(super) fn download(body: Incoming, upload: Option<Upload>, lease: Return<Self>) -> Self {
         if let Some(upload) = &upload {
             upload.set_being_answered(true);
         }
         let download = Download { body, upload, witness: None, closer: None, _lease: lease };
-        Self { source: Source::Download(download), busy: None }
+        Self { source: Source::Download(Box::new(download)), busy: None }
     }
 
     /// Has `witness` told if the upstream's body breaks off.

@@ -9,16 +9,18 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::task::Poll;
 
+use bytes::Bytes;
 use futures_util::FutureExt;
-use http::header::EXPECT;
+use http::header::{CONNECTION, EXPECT};
 use http::{Method, Request, Response};
 use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
 use rustls::ServerConfig;
+use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
 use super::allowance::Allowance;
@@ -28,6 +30,7 @@ use super::hop;
 use super::leftover::Leftover;
 use super::paced::{Paced, Pacer};
 use super::peer::{ConnectionPermit, Drain, Peer};
+use super::rest::Awake;
 use super::socket::{STREAM_WINDOW, Socket};
 use super::stream::Stream;
 use super::trouble::Trouble;
@@ -46,6 +49,13 @@ pub(super) struct Shared<H> {
     pub handler: H,
     pub drain: Drain,
     pub allowance: Allowance,
+    pub awake: Awake,
+}
+
+/// Why hyper is no longer run.
+enum Outcome {
+    Ended,
+    Rests,
 }
 
 pub(super) async fn serve<H: Handler>(
@@ -73,44 +83,94 @@ pub(super) async fn serve<H: Handler>(
             () = shared.drain.started.cancelled().then(|()| tokio::time::sleep(LAST_CALL)) => None,
         }
     });
-    let Some(stream) = opening.await else { return };
+    let Some(mut stream) = opening.await else { return };
 
     let known = shared.handler.connected(&peer);
     let peer = Arc::new((peer, known));
+    let mut watchdog = Watchdog::new(peer.0.activity.clone(), &limits);
+    // Each is boxed, so that a connection at rest carries none of it.
     if stream.is_http2() {
-        let service = service_fn(|request| {
-            peer.0.activity.stream_served();
-            let unwritten = peer.0.activity.unwritten.clone();
-            let paced = |body| Paced::new(body, unwritten);
-            exchange(&shared.handler, request, &peer, true)
-                .map(|response| Ok::<_, Infallible>(response.map(paced)))
-        });
-        let mut builder = http2::Builder::new(Pacer::new(&peer.0));
-        // Wide enough that a few stalled uploads do not hold up the rest.
-        builder
-            .initial_stream_window_size(STREAM_WINDOW)
-            .initial_connection_window_size(32 * STREAM_WINDOW)
-            .max_header_list_size(*limits.header_size as u32);
-        // A browser that leaves a page cancels all its streams at once.
-        builder
-            .max_concurrent_streams(MAX_STREAMS)
-            .max_pending_accept_reset_streams(MAX_STREAMS as usize);
-        let connection = Box::pin(builder.serve_connection(TokioIo::new(stream), service));
-        supervise(connection, |it| it.graceful_shutdown(), &peer.0, &limits).await;
-    } else {
-        let service = service_fn(|request| {
-            peer.0.activity.head_ended();
-            exchange(&shared.handler, request, &peer, false).map(Ok::<_, Infallible>)
-        });
-        let mut builder = http1::Builder::new();
-        builder
-            .max_header_size(*limits.header_size)
-            .max_buf_size(*limits.header_size + (64 << 10))
-            .header_read_timeout(None);
-        // Copying a small message into one buffer costs less than the kernel's vectored path.
-        builder.writev(false);
-        let connection = builder.serve_connection(TokioIo::new(stream), service).with_upgrades();
-        supervise(Box::pin(connection), |it| it.graceful_shutdown(), &peer.0, &limits).await;
+        return Box::pin(serve_http2(stream, &shared.handler, &peer, &limits, &mut watchdog)).await;
+    }
+    loop {
+        watchdog.awake = Some(shared.awake.clone());
+        let awake = serve_http1(stream, &shared.handler, &peer, &limits, &mut watchdog);
+        let Some((idle, unparsed)) = Box::pin(awake).await else { return };
+        stream = idle;
+        watchdog.awake = None;
+        let rest = stream.rest(&unparsed);
+        drop(unparsed);
+        tokio::select! {
+            biased;
+            woken = rest => match woken {
+                Ok(()) => continue,
+                Err(_) => return,
+            },
+            _ = poll_fn(|cx| watchdog.poll(cx)) => {}
+            () = shared.drain.started.cancelled() => {}
+        }
+        let _ = Box::pin(timeout(LAST_CALL, stream.shutdown())).await;
+        return;
+    }
+}
+
+async fn serve_http2<H: Handler>(
+    stream: Stream,
+    handler: &H,
+    peer: &Arc<(Peer, H::Connection)>,
+    limits: &Limits,
+    watchdog: &mut Watchdog,
+) {
+    let service = service_fn(|request| {
+        peer.0.activity.stream_served();
+        let unwritten = peer.0.activity.unwritten.clone();
+        let paced = |body| Paced::new(body, unwritten);
+        exchange(handler, request, peer, true)
+            .map(|response| Ok::<_, Infallible>(response.map(paced)))
+    });
+    let mut builder = http2::Builder::new(Pacer::new(&peer.0));
+    // Wide enough that a few stalled uploads do not hold up the rest.
+    builder
+        .initial_stream_window_size(STREAM_WINDOW)
+        .initial_connection_window_size(32 * STREAM_WINDOW)
+        .max_header_list_size(*limits.header_size as u32);
+    // A browser that leaves a page cancels all its streams at once.
+    builder
+        .max_concurrent_streams(MAX_STREAMS)
+        .max_pending_accept_reset_streams(MAX_STREAMS as usize);
+    let connection = pin!(builder.serve_connection(TokioIo::new(stream), service));
+    supervise(connection, |it| it.graceful_shutdown(), &peer.0, watchdog).await;
+}
+
+/// If the connection is to rest, gives its socket and what has come of the next request.
+async fn serve_http1<H: Handler>(
+    stream: Stream,
+    handler: &H,
+    peer: &Arc<(Peer, H::Connection)>,
+    limits: &Limits,
+    watchdog: &mut Watchdog,
+) -> Option<(Stream, Bytes)> {
+    let service = service_fn(|request: Request<Incoming>| {
+        peer.0.activity.head_ended();
+        // RFC 9112 §9.6. After a body, some clients still send a line end.
+        if request.body().is_end_stream() && hop::has_word(request.headers(), &CONNECTION, "close")
+        {
+            peer.0.activity.expect_no_more();
+        }
+        exchange(handler, request, peer, false).map(Ok::<_, Infallible>)
+    });
+    let mut builder = http1::Builder::new();
+    builder
+        .max_header_size(*limits.header_size)
+        .max_buf_size(*limits.header_size + (64 << 10))
+        .header_read_timeout(None);
+    // Copying a small message into one buffer costs less than the kernel's vectored path.
+    builder.writev(false);
+    let mut connection = builder.serve_connection(TokioIo::new(stream), service).with_upgrades();
+    match supervise(Pin::new(&mut connection), |it| it.graceful_shutdown(), &peer.0, watchdog).await
+    {
+        Outcome::Ended => None,
+        Outcome::Rests => connection.into_parts().map(|it| (it.io.into_inner(), it.read_buf)),
     }
 }
 
@@ -181,17 +241,17 @@ fn exchange<H: Handler>(
     })
 }
 
-/// Runs a connection to its end. It is asked to finish when idle or draining, and dropped when
+/// Runs a connection to its end, or until it should rest. It is asked to finish when idle or draining, and dropped when
 /// it stalls or ignores the request.
 async fn supervise<C: Future<Output = hyper::Result<()>>>(
-    mut connection: Pin<Box<C>>,
+    mut connection: Pin<&mut C>,
     finish: fn(Pin<&mut C>),
     peer: &Peer,
-    limits: &Limits,
-) {
-    let mut watchdog = Watchdog::new(peer.activity.clone(), limits);
+    watchdog: &mut Watchdog,
+) -> Outcome {
     let mut draining = pin!(peer.drain.started.cancelled().fuse());
     let mut is_finishing = false;
+    let mut outcome = Outcome::Ended;
     let trouble = poll_fn(|cx| {
         loop {
             if let Poll::Ready(ended) = connection.as_mut().poll(cx) {
@@ -206,6 +266,10 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
             match watchdog.poll(cx) {
                 Poll::Pending if draining.as_mut().poll(cx).is_ready() => watchdog.drain(),
                 Poll::Pending => return Poll::Pending,
+                Poll::Ready(Overdue::Awake) => {
+                    outcome = Outcome::Rests;
+                    return Poll::Ready(None);
+                }
                 Poll::Ready(Overdue::Idle) if !is_finishing => watchdog.extend(),
                 Poll::Ready(Overdue::Idle) => return Poll::Ready(None),
                 Poll::Ready(Overdue::Head) => return Poll::Ready(Some(Trouble::SlowHead)),
@@ -214,10 +278,12 @@ async fn supervise<C: Future<Output = hyper::Result<()>>>(
                 }
             }
             is_finishing = true;
+            watchdog.awake = None;
             finish(connection.as_mut());
         }
     });
     if let Some(trouble) = trouble.await {
         peer.report(trouble);
     }
+    outcome
 }

@@ -13,6 +13,7 @@ use tokio_util::task::TaskTracker;
 use super::allowance::Allowance;
 use super::trouble::{Trouble, TroubleLog};
 use super::watchdog::Activity;
+use super::workers::Load;
 
 /// The other end of a connection.
 #[derive(Clone)]
@@ -61,14 +62,15 @@ pub(super) struct ConnectionPermit {
     /// The gauge of open connections, which counts this one.
     open: Option<IntGauge>,
     _permit: OwnedSemaphorePermit,
+    _load: Load,
 }
 
 impl ConnectionPermit {
-    pub fn new(permit: OwnedSemaphorePermit, open: Option<IntGauge>) -> Self {
+    pub fn new(permit: OwnedSemaphorePermit, open: Option<IntGauge>, load: Load) -> Self {
         if let Some(open) = &open {
             open.inc();
         }
-        Self { open, _permit: permit }
+        Self { open, _permit: permit, _load: load }
     }
 }
 

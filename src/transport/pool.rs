@@ -4,6 +4,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use hyper::client::conn::{http1, http2};
+use thread_local::ThreadLocal;
 use tokio::time::Instant;
 
 use super::usage::Claim;
@@ -15,58 +16,103 @@ pub(super) enum Sender<B> {
 }
 
 /// The HTTP/1 connections that are not in use.
-pub struct IdleConnections<B> {
-    /// Each with when it was last used, the latest last.
-    connections: Mutex<Vec<(http1::SendRequest<B>, Instant)>>,
+pub struct IdleConnections<B: Send> {
+    /// A connection stays with the worker that opened it, and watches its socket.
+    by_worker: ThreadLocal<Arc<Shelf<B>>>,
     /// How long one is kept.
     timeout: Duration,
 }
 
-/// Returns a connection to the pool when its response's body is done with.
+/// One worker's connections, each with when it was last used, the latest last. Each of that worker's
+/// leases holds a clone.
+struct Shelf<B>(Mutex<Vec<(http1::SendRequest<B>, Instant)>>);
+
+/// A connection that is in use.
 pub struct Lease<B> {
-    /// `None` if the connection is not to be used again.
-    pool: Option<Arc<IdleConnections<B>>>,
-    sender: Option<Sender<B>>,
+    pub(super) sender: Sender<B>,
+    shelf: Arc<Shelf<B>>,
+    /// Set if it is another worker's.
+    lender: Option<Arc<Shelf<B>>>,
 }
 
-impl<B> IdleConnections<B> {
+/// Keeps a lease until its response's body is done with, and then puts the connection back.
+pub struct Return<B> {
+    lease: Option<Lease<B>>,
+    is_reusable: bool,
+}
+
+impl<B: Send> IdleConnections<B> {
     pub fn new(timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { connections: Mutex::default(), timeout })
+        Arc::new(Self { by_worker: ThreadLocal::new(), timeout })
     }
 
-    pub fn take(&self) -> Option<http1::SendRequest<B>> {
+    pub fn take(&self) -> Option<Lease<B>> {
+        let own = self.own();
+        if let Some(sender) = own.take(self.timeout) {
+            return Some(self.lease(Sender::Http1(sender)));
+        }
+        // Requests that come one at a time share one connection, whichever worker has them.
+        let is_busy = Arc::strong_count(own) > 1;
+        if is_busy {
+            return None;
+        }
+        self.by_worker.iter().find_map(|other| {
+            let mut lease = self.lease(Sender::Http1(other.take(self.timeout)?));
+            lease.lender = Some(other.clone());
+            Some(lease)
+        })
+    }
+
+    pub(super) fn lease(&self, sender: Sender<B>) -> Lease<B> {
+        Lease { sender, shelf: self.own().clone(), lender: None }
+    }
+
+    pub fn put(&self, sender: http1::SendRequest<B>) {
+        self.own().put(sender);
+    }
+
+    pub fn close_unused(&self) {
+        for shelf in &self.by_worker {
+            shelf.lock().retain(|(it, since)| !it.is_closed() && since.elapsed() < self.timeout);
+        }
+    }
+
+    fn own(&self) -> &Arc<Shelf<B>> {
+        self.by_worker.get_or(|| Arc::new(Shelf(Mutex::default())))
+    }
+}
+
+impl<B> Shelf<B> {
+    fn take(&self, timeout: Duration) -> Option<http1::SendRequest<B>> {
         let mut connections = self.lock();
         // One that is not ready is closed, or still finishing its last exchange.
         let at = connections.iter().rposition(|(sender, _)| sender.is_ready())?;
         let (sender, since) = connections.remove(at);
-        (since.elapsed() < self.timeout).then_some(sender)
+        (since.elapsed() < timeout).then_some(sender)
     }
 
-    pub fn put(&self, sender: http1::SendRequest<B>) {
+    fn put(&self, sender: http1::SendRequest<B>) {
         self.lock().push((sender, Instant::now()));
     }
 
-    pub fn close_unused(&self) {
-        self.lock().retain(|(sender, since)| !sender.is_closed() && since.elapsed() < self.timeout);
-    }
-
     fn lock(&self) -> MutexGuard<'_, Vec<(http1::SendRequest<B>, Instant)>> {
-        self.connections.lock().unwrap_or_else(PoisonError::into_inner)
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
-impl<B> Lease<B> {
-    pub(super) fn new(sender: Sender<B>, pool: Option<Arc<IdleConnections<B>>>) -> Self {
-        Self { pool, sender: Some(sender) }
+impl<B> Return<B> {
+    pub(super) fn new(lease: Lease<B>, is_reusable: bool) -> Self {
+        Self { lease: Some(lease), is_reusable }
     }
 }
 
-impl<B> Drop for Lease<B> {
+impl<B> Drop for Return<B> {
     fn drop(&mut self) {
-        if let (Some(Sender::Http1(sender)), Some(pool)) = (self.sender.take(), &self.pool)
+        if let Some(Lease { sender: Sender::Http1(sender), shelf, lender }) = self.lease.take()
+            && self.is_reusable
             && !sender.is_closed()
         {
-            pool.put(sender);
+            lender.unwrap_or(shelf).put(sender);
         }
     }
 }

@@ -1,18 +1,20 @@
 //! Accepts connections within their limit, until told to drain.
 
 use std::io::{self, Write};
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use prometheus::{IntCounter, IntGauge};
-use tokio::net::{TcpListener, TcpSocket};
-use tokio::sync::Semaphore;
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use super::allowance::Allowance;
 use super::connection::{self, Shared};
 use super::handler::Handler;
 use super::peer::{ConnectionPermit, Drain};
+use super::rest::Awake;
+use super::workers::{self, Workers};
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\n\
@@ -24,6 +26,7 @@ pub struct Listener {
     pub address: SocketAddr,
     /// Open and refused connections.
     pub gauges: Option<(IntGauge, IntCounter)>,
+    pub workers: Workers,
 }
 
 impl Listener {
@@ -35,27 +38,36 @@ impl Listener {
         socket.set_keepalive(true)?;
         socket.bind(address)?;
         let socket = socket.listen(4096)?;
-        Ok(Self { address: socket.local_addr()?, socket, gauges: None })
+        Ok(Self {
+            address: socket.local_addr()?,
+            socket,
+            gauges: None,
+            workers: Workers::this_thread(),
+        })
     }
 
     pub fn serve<H: Handler>(self, handler: H, drain: &Drain) {
-        let shared = Shared { handler, drain: drain.clone(), allowance: Allowance::default() };
+        let shared = Shared {
+            handler,
+            drain: drain.clone(),
+            allowance: Allowance::default(),
+            awake: Awake::default(),
+        };
         let accepting = self.accept(Arc::new(shared));
         drain.tasks.spawn(drain.started.clone().run_until_cancelled_owned(accepting));
     }
 
     async fn accept<H: Handler>(self, shared: Arc<Shared<H>>) {
-        let Shared { handler, drain, .. } = &*shared;
+        let handler = &shared.handler;
         let permits = Arc::new(Semaphore::new(handler.options().limits.connections));
         let mut last_warning: Option<Instant> = None;
         loop {
             let trouble = match (self.socket.accept().await, permits.clone().try_acquire_owned()) {
                 (Ok((socket, remote)), Ok(permit)) => {
-                    let open = self.gauges.as_ref().map(|(open, _)| open.clone());
-                    let permit = ConnectionPermit::new(permit, open);
-                    let address = remote.ip().to_canonical();
-                    drain.tasks.spawn(connection::serve(socket, address, permit, shared.clone()));
-                    continue;
+                    match self.start(socket, remote.ip().to_canonical(), permit, &shared) {
+                        Ok(()) => continue,
+                        Err(error) => error.to_string(),
+                    }
                 }
                 (Ok((socket, _)), Err(_)) => {
                     if let Some((_, refused)) = &self.gauges {
@@ -78,5 +90,26 @@ impl Listener {
                 last_warning = Some(Instant::now());
             }
         }
+    }
+
+    fn start<H: Handler>(
+        &self,
+        mut socket: TcpStream,
+        address: IpAddr,
+        permit: OwnedSemaphorePermit,
+        shared: &Arc<Shared<H>>,
+    ) -> io::Result<()> {
+        let (worker, load) = self.workers.least_busy();
+        if let Some(worker) = worker {
+            socket = workers::hand_over(socket, worker)?;
+        }
+        let open = self.gauges.as_ref().map(|(open, _)| open.clone());
+        let permit = ConnectionPermit::new(permit, open, load);
+        let serving = connection::serve(socket, address, permit, shared.clone());
+        match worker {
+            Some(worker) => shared.drain.tasks.spawn_on(serving, worker),
+            None => shared.drain.tasks.spawn(serving),
+        };
+        Ok(())
     }
 }

@@ -1,14 +1,16 @@
 //! A caller's socket: which HTTP it speaks, when it is sending headers, and a gentle close.
 
-use std::future::Future;
+use std::future::{Future, poll_fn};
 use std::io::{self, IoSlice};
+use std::mem::MaybeUninit;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
+use bytes::{Buf, BytesMut};
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::{Instant, Sleep};
 
 use super::frames::Frames;
@@ -27,8 +29,8 @@ pub(super) const LINGER_TOTAL: Duration = Duration::from_secs(30);
 /// A caller's socket, once its protocol is known.
 pub struct Stream {
     socket: Box<dyn Socket>,
-    /// Read to tell the protocol or to look for a hang-up, and not yet handed on.
-    peeked: Vec<u8>,
+    /// Read to tell the protocol, to look for a hang-up or to end a rest, and not yet handed on.
+    peeked: BytesMut,
     activity: Arc<Activity>,
     /// Set for HTTP/2.
     frames: Option<Frames>,
@@ -40,31 +42,48 @@ pub struct Stream {
 
 impl Stream {
     pub async fn open(
-        mut socket: Box<dyn Socket>,
+        socket: Box<dyn Socket>,
         activity: Arc<Activity>,
         permit: ConnectionPermit,
     ) -> io::Result<Self> {
-        let mut start = [0; HTTP2_PREFACE.len()];
-        let mut length = 0;
-        while length < start.len() && start[..length] == HTTP2_PREFACE[..length] {
-            match socket.read(&mut start[length..]).await? {
-                0 => return Err(io::ErrorKind::UnexpectedEof.into()),
-                read => length += read,
+        let peeked = BytesMut::new();
+        let mut this =
+            Self { socket, peeked, activity, frames: None, linger: None, _permit: permit };
+        while this.peeked.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&this.peeked) {
+            poll_fn(|cx| this.poll_peek(cx)).await?;
+            this.activity.head_started();
+        }
+        if let Some(first_frames) = this.peeked.strip_prefix(HTTP2_PREFACE) {
+            this.activity.head_ended();
+            this.frames.insert(Frames::default()).observe(first_frames, &this.activity);
+        }
+        Ok(this)
+    }
+
+    /// Waits for more of a request, with no buffer. `unparsed` is what hyper had of it.
+    pub fn rest(&mut self, unparsed: &[u8]) -> impl Future<Output = io::Result<()>> + use<'_> {
+        self.peeked = unparsed.into();
+        poll_fn(|cx| {
+            let before = self.peeked.len();
+            ready!(self.poll_peek(cx))?;
+            if !is_empty_lines(&self.peeked[before..]) {
+                self.activity.head_started();
             }
-            activity.head_started();
-        }
-        let frames = (start == *HTTP2_PREFACE).then(Frames::default);
-        if frames.is_some() {
-            activity.head_ended();
-        }
-        Ok(Self {
-            socket,
-            peeked: start[..length].to_vec(),
-            activity,
-            frames,
-            linger: None,
-            _permit: permit,
+            Poll::Ready(Ok(()))
         })
+    }
+
+    /// Adds to `peeked`. The end of the stream is an error.
+    fn poll_peek(&mut self, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let mut scratch = [MaybeUninit::uninit(); 8192];
+        let mut buffer = ReadBuf::uninit(&mut scratch);
+        ready!(Pin::new(&mut self.socket).poll_read(cx, &mut buffer))?;
+        if buffer.filled().is_empty() {
+            return Poll::Ready(Err(io::ErrorKind::UnexpectedEof.into()));
+        }
+        self.peeked.extend_from_slice(buffer.filled());
+        self.activity.traffic.set_waiting(false);
+        Poll::Ready(Ok(()))
     }
 
     pub fn is_http2(&self) -> bool {
@@ -73,22 +92,14 @@ impl Stream {
 
     /// While it sends an answer, hyper sees a hang-up only if it holds no byte of a next request.
     fn look_for_a_hang_up(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
-        let mut scratch = [0; 1024];
-        while self.peeked.len() < MAX_READ_AHEAD {
-            let mut buffer = ReadBuf::new(&mut scratch);
-            if Pin::new(&mut self.socket).poll_read(cx, &mut buffer)?.is_pending() {
-                break;
-            }
-            if buffer.filled().is_empty() {
-                return Err(io::ErrorKind::UnexpectedEof.into());
-            }
-            self.peeked.extend_from_slice(buffer.filled());
+        while self.peeked.len() < MAX_READ_AHEAD && self.poll_peek(cx)?.is_ready() {
             cx.waker().wake_by_ref();
         }
         Ok(())
     }
 
     fn wrote(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+        self.activity.traffic.set_unflushed(true);
         self.activity.set_blocked(outcome.is_pending());
         if self.is_http2()
             && let Poll::Ready(Ok(bytes)) = outcome
@@ -107,9 +118,12 @@ impl AsyncRead for Stream {
     ) -> Poll<io::Result<()>> {
         let this = &mut *self;
         if !this.peeked.is_empty() {
-            buffer.put_slice(
-                this.peeked.drain(..this.peeked.len().min(buffer.remaining())).as_slice(),
-            );
+            let length = this.peeked.len().min(buffer.remaining());
+            buffer.put_slice(&this.peeked[..length]);
+            this.peeked.advance(length);
+            if this.peeked.is_empty() {
+                this.peeked = BytesMut::new();
+            }
             return Poll::Ready(Ok(()));
         }
         // The parser asks for more only when it has dealt with every frame that it had.
@@ -117,7 +131,9 @@ impl AsyncRead for Stream {
             this.activity.streams_parsed(frames.streams);
         }
         let before = buffer.filled().len();
-        ready!(Pin::new(&mut this.socket).poll_read(cx, buffer))?;
+        let outcome = Pin::new(&mut this.socket).poll_read(cx, buffer);
+        this.activity.traffic.set_waiting(outcome.is_pending());
+        ready!(outcome)?;
         let read = &buffer.filled()[before..];
         match &mut this.frames {
             Some(frames) => {
@@ -166,7 +182,9 @@ impl AsyncWrite for Stream {
         if !self.is_http2() && self.activity.take_doubt() {
             self.look_for_a_hang_up(cx)?;
         }
-        Pin::new(&mut self.socket).poll_flush(cx)
+        ready!(Pin::new(&mut self.socket).poll_flush(cx))?;
+        self.activity.traffic.set_unflushed(false);
+        Poll::Ready(Ok(()))
     }
 
     /// Closing with an upload unread resets the connection, and the caller would never see our
@@ -174,10 +192,17 @@ impl AsyncWrite for Stream {
     /// fails, or hyper would give that error in place of the one that it closes for.
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = &mut *self;
+        this.activity.traffic.set_waiting(false);
         if this.linger.is_none() && ready!(Pin::new(&mut this.socket).poll_shutdown(cx)).is_err() {
             return Poll::Ready(Ok(()));
         }
         if this.activity.tunnel.load(Relaxed) {
+            return Poll::Ready(Ok(()));
+        }
+        if this.linger.is_none()
+            && this.activity.expects_no_more()
+            && this.poll_peek(cx).is_pending()
+        {
             return Poll::Ready(Ok(()));
         }
         this.activity.head_ended();

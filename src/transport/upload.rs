@@ -79,6 +79,7 @@ enum Progress {
 
 impl Upload {
     pub fn start(body: Incoming, busy: Busy, callers_pause: Option<Duration>) -> Reader {
+        busy.traffic().body_began();
         let state = State {
             source: Some((body, busy)),
             failure: None,
@@ -285,9 +286,12 @@ impl State {
             }
             return Poll::Ready(Some(Ok(Frame::data(bytes))));
         }
-        let Some((body, _)) = &mut self.source else { return Poll::Ready(None) };
+        let Some((body, busy)) = &mut self.source else { return Poll::Ready(None) };
         let next = ready!(Pin::new(&mut *body).poll_frame(cx));
-        if body.is_end_stream() || !matches!(next, Some(Ok(_))) {
+        if matches!(next, Some(Err(_))) {
+            self.source = None;
+        } else if body.is_end_stream() || next.is_none() {
+            busy.traffic().body_ended();
             self.source = None;
         }
         Poll::Ready(match next {

@@ -21,7 +21,7 @@ use super::failure::Failure;
 use super::hop::{self, Outgoing};
 use super::multiplex::{Found, Multiplexer};
 use super::peer::Peer;
-use super::pool::{IdleConnections, Lease, Sender};
+use super::pool::{IdleConnections, Lease, Return, Sender};
 use super::retry::Attempt;
 use super::upload::Upload;
 use crate::config::{self, Protocol, Report};
@@ -144,26 +144,26 @@ impl Upstream {
         loop {
             let may_take_idle = offer == Offer::Http1 && attempts == 0;
             let idle = if may_take_idle { self.idle.take() } else { None };
-            let (mut sender, is_kept) = match idle {
-                Some(sender) => (Sender::Http1(sender), true),
+            let (mut lease, is_kept) = match idle {
+                Some(lease) => (lease, true),
                 None => Box::pin(self.connect(offer, attempts)).await?,
             };
             attempts += 1;
-            let version = match sender {
+            let version = match lease.sender {
                 Sender::Http2 { .. } => Version::HTTP_2,
                 Sender::Http1(_) if settings.protocol == Protocol::Http10 => Version::HTTP_10,
                 Sender::Http1(_) => Version::HTTP_11,
             };
             let attempt = Attempt::of(&request, version, is_kept);
             hop::frame(&mut request, version, self.dialer.is_tls())?;
-            let sent = match &mut sender {
+            let sent = match &mut lease.sender {
                 Sender::Http1(sender) => sender.try_send_request(request).await,
                 Sender::Http2 { sender, .. } => Box::pin(sender.try_send_request(request)).await,
             };
             let error = match sent {
                 Ok(response) => {
                     let is_reusable = settings.keep_alive && !hop::may_overrun(&response);
-                    let lease = Lease::new(sender, is_reusable.then(|| self.idle.clone()));
+                    let lease = Return::new(lease, is_reusable);
                     return Ok(response.map(|body| Body::download(body, upload.cloned(), lease)));
                 }
                 Err(error) => error,
@@ -172,24 +172,24 @@ impl Upstream {
         }
     }
 
-    /// A sender, and whether its connection was open before the request came.
+    /// A connection, and whether it was open before the request came.
     async fn connect(
         &self,
         mut offer: Offer,
         attempts: usize,
-    ) -> Result<(Sender<Body>, bool), Failure> {
+    ) -> Result<(Lease<Body>, bool), Failure> {
         self.reaper.call_once(|| {
             tokio::spawn(reap(Arc::downgrade(&self.idle), Arc::downgrade(&self.shared)));
         });
         let may_share = self.config().settings.keep_alive && attempts < SHARED_ATTEMPTS;
         if offer != Offer::Http1 && may_share {
             match self.shared.find(offer).await? {
-                Found::Kept(sender) => return Ok((sender, true)),
-                Found::New(sender) => return Ok((sender, false)),
+                Found::Kept(sender) => return Ok((self.idle.lease(sender), true)),
+                Found::New(sender) => return Ok((self.idle.lease(sender), false)),
                 Found::Declined => {
                     self.declined_http2.store(true, Relaxed);
-                    if let Some(sender) = self.idle.take() {
-                        return Ok((Sender::Http1(sender), true));
+                    if let Some(lease) = self.idle.take() {
+                        return Ok((lease, true));
                     }
                     offer = Offer::Http1;
                 }
@@ -200,7 +200,8 @@ impl Upstream {
             Dialed::Http1(sender) => Some(Sender::Http1(sender)),
             Dialed::Http2(connection) => connection.claim(),
         };
-        Ok((sender.ok_or_else(|| Failure::Broken("it takes no requests".into()))?, false))
+        let sender = sender.ok_or_else(|| Failure::Broken("it takes no requests".into()))?;
+        Ok((self.idle.lease(sender), false))
     }
 }
 

@@ -13,6 +13,7 @@ use std::time::Duration;
 
 use tokio::time::{Instant, Sleep};
 
+use super::rest::{Awake, Traffic};
 use crate::config::Limits;
 
 /// During a drain, how long a connection with nothing in progress has to send a request, or to close.
@@ -46,6 +47,9 @@ pub struct Activity {
     has_leftovers: AtomicBool,
     /// Whether to look if the caller is still there.
     is_in_doubt: AtomicBool,
+    /// Whether the caller has said that it will send no more.
+    has_said_all: AtomicBool,
+    pub(super) traffic: Traffic,
     /// Whether it has become a WebSocket.
     pub tunnel: AtomicBool,
 }
@@ -68,6 +72,8 @@ impl Activity {
             streams_known: 0.into(),
             has_leftovers: false.into(),
             is_in_doubt: false.into(),
+            has_said_all: false.into(),
+            traffic: Traffic::default(),
             tunnel: false.into(),
         })
     }
@@ -140,6 +146,14 @@ impl Activity {
         self.has_leftovers.load(Relaxed)
     }
 
+    pub fn expect_no_more(&self) {
+        self.has_said_all.store(true, Relaxed);
+    }
+
+    pub fn expects_no_more(&self) -> bool {
+        self.has_said_all.load(Relaxed)
+    }
+
     /// True once in `body_timeout`, while an answer is all that is in progress.
     pub fn take_doubt(&self) -> bool {
         self.is_in_doubt.load(Relaxed)
@@ -149,6 +163,12 @@ impl Activity {
 
     fn now(&self) -> u64 {
         self.opened.elapsed().as_millis() as u64
+    }
+}
+
+impl Busy {
+    pub(super) fn traffic(&self) -> &Traffic {
+        &self.0.traffic
     }
 }
 
@@ -168,6 +188,8 @@ pub struct Watchdog {
     /// Set once the drain has begun.
     drain: Option<DrainStart>,
     alarm: Pin<Box<Sleep>>,
+    /// Set while the connection could rest, and does not.
+    pub(super) awake: Option<Awake>,
 }
 
 /// How a connection stood when the drain began.
@@ -184,6 +206,8 @@ pub enum Overdue {
     /// Over reading what we send.
     Reading,
     Idle,
+    /// It should rest.
+    Awake,
 }
 
 impl Watchdog {
@@ -194,6 +218,7 @@ impl Watchdog {
             idle_timeout: *limits.idle_timeout,
             body_timeout: *limits.body_timeout,
             drain: None,
+            awake: None,
             alarm: Box::pin(tokio::time::sleep((*limits.idle_timeout).min(*limits.body_timeout))),
         }
     }
@@ -215,6 +240,11 @@ impl Watchdog {
     /// rung, so an ordinary request touches no timer.
     pub fn poll(&mut self, cx: &mut Context<'_>) -> Poll<Overdue> {
         let due = self.due();
+        if matches!(due, Some((_, Overdue::Awake)))
+            && self.awake.as_ref().is_some_and(|awake| awake.patience().is_zero())
+        {
+            return Poll::Ready(Overdue::Awake);
+        }
         let longest_sleep = self.longest_sleep();
         if let Some((deadline, _)) =
             due.as_ref().filter(|(deadline, _)| *deadline < self.alarm.deadline())
@@ -264,7 +294,13 @@ impl Watchdog {
             (NEVER, NEVER) => {
                 let idle_since = activity.idle_since.load(Relaxed);
                 let Some(drain) = self.drain else {
-                    return Some((after(idle_since, self.idle_timeout), Overdue::Idle));
+                    let may_rest = self.awake.as_ref().filter(|_| activity.traffic.is_settled());
+                    return Some(match may_rest.map(Awake::patience) {
+                        Some(patience) if patience < self.idle_timeout => {
+                            (after(idle_since, patience), Overdue::Awake)
+                        }
+                        _ => (after(idle_since, self.idle_timeout), Overdue::Idle),
+                    });
                 };
                 let quiet_since = idle_since.max(drain.at).max(activity.last_traffic.load(Relaxed));
                 Some((after(quiet_since, self.patience(drain)), Overdue::Idle))

@@ -64,9 +64,12 @@ async fn what_outlasts_the_grace_is_cut_off() {
 #[apply(timed_test)]
 async fn workers_follow_the_available_cpus_unless_set() {
     let available = std::thread::available_parallelism().unwrap().get();
-    for (setting, workers) in [("", available), ("workers: 1", 1), ("workers: 3", 3)] {
+    for (setting, workers) in
+        [("", available.min(4)..=available), ("workers: 1", 1..=1), ("workers: 3", 3..=3)]
+    {
         let (gate, issuer) = simple("", setting).await;
         gate.allows(get("/").bearer(&issuer.good())).await;
-        assert_eq!(gate.logged("starting").await["workers"], workers);
+        let started = gate.logged("starting").await["workers"].as_u64().unwrap();
+        assert!(workers.contains(&(started as usize)), "{started}");
     }
 }
