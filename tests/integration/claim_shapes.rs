@@ -113,7 +113,9 @@ async fn rules_and_headers_read_long_lists_from_the_cache_too() {
         issuer.token(json!({"groups": list("g", count), "roles": list("r", 40), "aud": audiences}))
     };
     let (with, without) = (token(40), token(39));
-    for (path, passes, fails) in [("/claims", &with, &without), ("/expr", &without, &with), ("/", &with, &without)] {
+    for (path, passes, fails) in
+        [("/claims", &with, &without), ("/expr", &without, &with), ("/", &with, &without)]
+    {
         gate.refuses(get(path).bearer(fails), 403, "requirement_failed").await;
         gate.allows(get(path).bearer(passes)).await;
     }

@@ -84,7 +84,8 @@ async fn the_cache_is_bounded_in_tokens_and_in_bytes() {
     ] {
         let (gate, issuer) = simple("", &format!("cache: {{{cache}}}")).await;
         let groups: Vec<_> = (0..groups).map(|number| format!("{number:036}")).collect();
-        let tokens: Vec<_> = (0..100).map(|n| issuer.token(json!({"jti": n, "groups": groups}))).collect();
+        let tokens: Vec<_> =
+            (0..100).map(|n| issuer.token(json!({"jti": n, "groups": groups}))).collect();
         for token in tokens.iter().cycle().take(200) {
             let seen = gate.allows(get("/").bearer(token)).await;
             assert_eq!(seen.header("x-forwarded-groups"), groups.join(","));

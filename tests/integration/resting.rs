@@ -47,7 +47,11 @@ async fn a_pause_at_any_point_leaves_requests_and_bodies_as_they_were_sent() {
         (head("POST /open", &sized), format!("{hidden}{open}"), &["200", "200"]),
         (head("POST /open", chunked) + &chunks, open.clone(), &["200", "200"]),
         (head("POST /closed", &sized), format!("{hidden}{open}"), &["403", "200"]),
-        (head("POST /closed", &format!("expect: 100-continue\r\n{sized}")), hidden.clone(), &["403", ""]),
+        (
+            head("POST /closed", &format!("expect: 100-continue\r\n{sized}")),
+            hidden.clone(),
+            &["403", ""],
+        ),
         (head("POST /closed", chunked), hidden.clone(), &["403", ""]),
         (head("POST /open", "connection: close\r\n"), hidden.clone(), &["200", ""]),
     ];

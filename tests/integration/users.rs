@@ -60,7 +60,8 @@ async fn a_faulty_users_file_names_itself_and_each_place() {
 #[apply(timed_test)]
 async fn a_long_file_is_checked_as_one_and_its_faults_are_capped() {
     let file = |count: usize, entry: &str| -> String {
-        let lines = (0..count).map(|n| format!("  u{n}: {{{}}}\n", entry.replace('N', &n.to_string())));
+        let lines =
+            (0..count).map(|n| format!("  u{n}: {{{}}}\n", entry.replace('N', &n.to_string())));
         ["users:\n".into()].into_iter().chain(lines).collect()
     };
     let issuer = Issuer::start().await;

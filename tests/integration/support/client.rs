@@ -27,6 +27,13 @@ pub struct Call {
     tls: Option<Arc<rustls::ClientConfig>>,
 }
 
+type Error = Box<dyn std::error::Error + Send + Sync>;
+
+pub enum Connection {
+    Http1(http1::SendRequest<Body>),
+    Http2(http2::SendRequest<Body>),
+}
+
 #[derive(Debug)]
 pub struct Reply {
     pub status: u16,
@@ -98,13 +105,18 @@ impl Call {
     }
 
     pub async fn stream(
-        mut self,
+        self,
         address: SocketAddr,
         body: Body,
-    ) -> Result<Response<Incoming>, Box<dyn std::error::Error + Send + Sync>> {
+    ) -> Result<Response<Incoming>, Error> {
+        self.connect(address).await?.send_with(self, body).await
+    }
+
+    /// A connection of the kind that this call goes over.
+    pub async fn connect(&self, address: SocketAddr) -> Result<Connection, Error> {
         let socket = TcpStream::connect(address).await?;
         socket.set_nodelay(true)?;
-        let socket = TokioIo::new(match self.tls {
+        let socket = TokioIo::new(match self.tls.clone() {
             None => Either::Left(socket),
             Some(config) => {
                 let mut config = Arc::unwrap_or_clone(config);
@@ -116,23 +128,40 @@ impl Call {
                 )
             }
         });
+        Ok(if self.http2 {
+            let (sender, connection) = http2::handshake(TokioExecutor::new(), socket).await?;
+            tokio::spawn(connection);
+            Connection::Http2(sender)
+        } else {
+            let (sender, connection) = http1::handshake(socket).await?;
+            tokio::spawn(connection);
+            Connection::Http1(sender)
+        })
+    }
+}
+
+impl Connection {
+    pub async fn send(&mut self, mut call: Call) -> Result<Response<Incoming>, Error> {
+        let body = full(std::mem::take(&mut call.body));
+        self.send_with(call, body).await
+    }
+
+    async fn send_with(&mut self, mut call: Call, body: Body) -> Result<Response<Incoming>, Error> {
         let host =
-            self.headers.entry("host").or_insert(HeaderValue::from_static("app.test")).clone();
-        if self.http2 {
-            self.headers.remove("host");
-            self.target = format!("http://{}{}", host.to_str()?, self.target);
+            call.headers.entry("host").or_insert(HeaderValue::from_static("app.test")).clone();
+        if call.http2 {
+            call.headers.remove("host");
+            call.target = format!("http://{}{}", host.to_str()?, call.target);
         }
         let mut request =
-            Request::builder().method(self.method.as_str()).uri(self.target).body(body)?;
-        *request.headers_mut() = self.headers;
-        Ok(if self.http2 {
-            let (mut sender, connection) = http2::handshake(TokioExecutor::new(), socket).await?;
-            tokio::spawn(connection);
-            sender.send_request(request).await?
-        } else {
-            let (mut sender, connection) = http1::handshake(socket).await?;
-            tokio::spawn(connection);
-            sender.send_request(request).await?
+            Request::builder().method(call.method.as_str()).uri(call.target).body(body)?;
+        *request.headers_mut() = call.headers;
+        Ok(match self {
+            Self::Http2(sender) => sender.send_request(request).await?,
+            Self::Http1(sender) => {
+                sender.ready().await?;
+                sender.send_request(request).await?
+            }
         })
     }
 }

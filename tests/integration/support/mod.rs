@@ -23,7 +23,7 @@ pub use self::gate::{Folder, Gate};
 pub use self::holder::Holder;
 pub use self::issuer::{Issuer, Mode, key, merge, now};
 pub use self::pki::Ca;
-pub use self::server::full;
+pub use self::server::{Body, Server, full};
 pub use self::wire::{Frame, PREFACE, listen, open_gate, open_gate_with, raw_http2, scripted};
 
 /// Of "open sesame", at the lowest cost.
