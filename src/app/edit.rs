@@ -70,10 +70,6 @@ fn content<'r>(report: &'r Report, path: &Path) -> Option<&'r [u8]> {
 fn access_opened(old: &System, new: &System) -> Option<String> {
     let old_users = old.directory.listed_users();
     let new_users = new.directory.listed_users();
-    let is_enabled: HashMap<_, _> = new_users
-        .values()
-        .flat_map(|user| user.identities.iter().map(|one| (one, user.enabled)))
-        .collect();
     let takes_strangers: HashSet<_> = new
         .providers
         .all()
@@ -81,26 +77,29 @@ fn access_opened(old: &System, new: &System) -> Option<String> {
         .filter(|provider| provider.config.unknown_users != UnknownUsers::Reject)
         .map(|provider| &*provider.config.name)
         .collect();
-    let passes = |identity: &String| match is_enabled.get(identity) {
-        Some(&is_enabled) => is_enabled,
+    let passes = |identity: &String| match new_users.with_identity(identity) {
+        Some((_, user)) => user.enabled,
         None => {
             identity.split_once(':').is_some_and(|(provider, _)| takes_strangers.contains(provider))
         }
     };
     // Only an expression can refuse a caller for being in a group.
     let groups_can_refuse = new.policy.has_expression_on_groups();
-    for (name, user) in old_users {
-        let with_secrets = new_users.get(name).filter(|now| now.enabled && now.has_secrets());
-        if with_secrets.is_some_and(|now| has_lost_an_expiry(user, now)) {
+    for (name, user) in old_users.iter() {
+        let now = new_users.named(name).map(|(_, now)| now);
+        let with_secrets = now.as_ref().filter(|now| now.enabled && now.has_secrets());
+        if with_secrets.is_some_and(|now| has_lost_an_expiry(&user, now)) {
             return Some(format!("has lost the expiry of a key of `{name}`"));
         }
         let by_identity = user.identities.iter().find(|identity| passes(identity));
-        let Some(identity) = by_identity.or(with_secrets.map(|_| name)) else { continue };
+        let Some(identity) = by_identity.map(String::as_str).or(with_secrets.map(|_| name)) else {
+            continue;
+        };
         let has_groups = |user: &User| !user.groups.is_empty();
         if !user.enabled {
             return Some(format!("no longer disables `{identity}`"));
         }
-        if groups_can_refuse && has_groups(user) && !new_users.get(name).is_some_and(has_groups) {
+        if groups_can_refuse && has_groups(&user) && !now.as_ref().is_some_and(has_groups) {
             return Some(format!("has lost the groups of `{name}`, which a rule may refuse"));
         }
     }

@@ -34,6 +34,7 @@ pub(crate) use self::resolve::revocations::RevocationList;
 pub use self::resolve::revocations::WrittenRevocations;
 use self::resolve::route::Forwarding;
 pub use self::resolve::upstream::{Endpoint, Upstream};
+pub(crate) use self::resolve::user_table::UserTable;
 pub(crate) use self::resolve::vendor::{CLIENT_ID_CLAIMS, Vendor};
 use self::resolve::{
     accepts, check, headers, mending, provider, revocations, route, token_service, users,
@@ -78,7 +79,9 @@ pub struct Config {
     pub providers: Vec<ProviderConfig>,
     /// The default and top-level headers.
     pub headers: Vec<IdentityHeader>,
+    /// Only [`Self::load`] fills this in, from `user_table`.
     pub users: IndexMap<String, User>,
+    pub(crate) user_table: UserTable,
     pub(crate) revocations: Option<RevocationList>,
     /// The top-level one.
     pub(crate) upstream: Option<Upstream>,
@@ -90,7 +93,12 @@ impl Config {
     /// Reads as much as can be read, so that later stages add their faults to the same report.
     /// The result is fit to serve only if the report ends with none.
     pub fn load(input: &Input) -> (Option<Self>, Report) {
-        Self::load_with(input, Contents::default())
+        let (mut config, report) = Self::load_with(input, Contents::default());
+        if let Some(config) = &mut config {
+            config.users =
+                config.user_table.iter().map(|(name, user)| (name.into(), user)).collect();
+        }
+        (config, report)
     }
 
     /// As [`Self::load`], but takes the files in `pinned` from there.
@@ -221,7 +229,8 @@ impl Config {
                 .and_then(|written| Upstream::resolve(written, "upstream", report)),
             forwarding: route::resolve(&settings, report),
             providers,
-            users,
+            users: IndexMap::new(),
+            user_table: users,
             revocations,
             settings,
         };

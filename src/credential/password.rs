@@ -34,8 +34,8 @@ pub fn parse(authorization: &[u8]) -> Option<(String, String)> {
 /// Whether the request has HTTP Basic in the name of a user who has a password.
 pub(super) fn names_a_user(headers: &HeaderMap, directory: &Directory) -> bool {
     let pair = headers.get(AUTHORIZATION).and_then(|value| parse(value.as_bytes()));
-    let user = pair.and_then(|(name, _)| directory.listed_users().get(&name));
-    user.is_some_and(|user| user.password_hash.is_some())
+    let user = pair.and_then(|(name, _)| directory.listed_users().named(&name));
+    user.is_some_and(|(_, user)| user.password_hash.is_some())
 }
 
 pub(super) fn credential<'a>(

@@ -3,23 +3,19 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::{Arc, OnceLock};
 
-use indexmap::IndexMap;
-
 use super::enrollment::{Enrollment, Enrollments, Status};
 use super::revocations::Revocations;
 use super::shut_out::ShutOut;
 use crate::clock::Time;
-use crate::config::{Config, KeyHash, UnknownUsers, User};
+use crate::config::{Config, KeyHash, UnknownUsers, User, UserTable};
 use crate::digest;
 use crate::reason::{Reason, Refusal, Trace};
 use crate::store::{self, Store};
 
 /// Every local user. The users file has the last word, and needs no store.
 pub struct Directory {
-    /// The users file, by name.
-    users: IndexMap<String, User>,
-    /// For each identity, its user's place in `users`.
-    by_principal: HashMap<String, usize>,
+    /// The users file.
+    users: UserTable,
     /// For each API key, its user's place in `users`, and its expiry.
     by_api_key: HashMap<KeyHash, (usize, Option<Time>)>,
     /// Many apps ignore the case of a user name.
@@ -35,7 +31,7 @@ pub struct Directory {
 /// What the directory knows of a caller who is not shut out.
 pub enum Standing<'a> {
     /// In the users file, under this name.
-    Listed(&'a str, &'a User),
+    Listed(&'a str, User),
     /// In the store, under this name.
     Enrolled(String),
     /// Passes without being a user.
@@ -57,12 +53,10 @@ impl Standing<'_> {
 impl Directory {
     /// Takes the users and the revocations out of `config`.
     pub fn new(config: &mut Config, store: Option<Arc<Store>>, previous: Option<&Self>) -> Self {
-        let users = std::mem::take(&mut config.users);
-        let mut by_principal = HashMap::new();
+        let users = std::mem::take(&mut config.user_table);
         let mut by_api_key = HashMap::new();
-        for (at, user) in users.values().enumerate() {
+        for (at, (_, user)) in users.iter().enumerate() {
             by_api_key.extend(user.api_keys.iter().map(|key| (key.hash, (at, key.expires))));
-            by_principal.extend(user.identities.iter().map(|identity| (identity.clone(), at)));
         }
         let store = store.filter(|store| config.enrolls_users() || store.may_have_records());
         let enrollments = store.map(Enrollments::new);
@@ -77,7 +71,6 @@ impl Directory {
             config.providers.iter().map(|provider| (provider.name.clone(), provider.unknown_users));
         Self {
             users,
-            by_principal,
             by_api_key,
             lower_case_names: OnceLock::new(),
             policies: policies.collect(),
@@ -99,20 +92,20 @@ impl Directory {
         }
     }
 
-    /// The users file, by name.
-    pub fn listed_users(&self) -> &IndexMap<String, User> {
+    /// The users file.
+    pub fn listed_users(&self) -> &UserTable {
         &self.users
     }
 
     /// The name of the user who has this key, and its expiry.
     pub fn owner_of_api_key(&self, key: &[u8]) -> Option<(&str, Option<Time>)> {
         let &(at, expires) = self.by_api_key.get(&KeyHash::of(key))?;
-        Some((self.users.get_index(at)?.0, expires))
+        Some((self.users.name_at(at)?, expires))
     }
 
     /// Of someone who showed the key or password of this user in the file.
     pub fn standing_of_user(&self, name: &str, trace: &mut Trace) -> Result<Standing<'_>, Refusal> {
-        let (name, user) = self.users.get_key_value(name).ok_or_else(|| unknown_user(name))?;
+        let (name, user) = self.users.named(name).ok_or_else(|| unknown_user(name))?;
         let standing = listed(name, user)?;
         trace.pass("user", || ("an enabled user", name));
         Ok(standing)
@@ -125,7 +118,7 @@ impl Directory {
         unknown: UnknownUsers,
         trace: &mut Trace,
     ) -> Result<Standing<'_>, Refusal> {
-        let standing = match (self.by_identity(principal), unknown) {
+        let standing = match (self.users.with_identity(principal), unknown) {
             (Some((name, user)), _) => listed(name, user)?,
             (None, UnknownUsers::Allow) if self.is_shut_out(principal) => {
                 return Err(disabled(principal));
@@ -160,14 +153,11 @@ impl Directory {
                 "the user no longer has the identity or password that the token was given for",
             )
         };
-        if let Some((name, user)) = self.users.get_key_value(sub) {
-            let standing = listed(name, user)?;
+        if let Some((name, user)) = self.users.named(sub) {
             let mut credentials = user.identities.iter().chain(user.password_hash.as_deref());
-            return if holder.is_none() || credentials.any(is_holder) {
-                Ok(standing)
-            } else {
-                Err(changed_hands())
-            };
+            let is_unchanged = holder.is_none() || credentials.any(is_holder);
+            let standing = listed(name, user)?;
+            return if is_unchanged { Ok(standing) } else { Err(changed_hands()) };
         }
         let principal = match &self.enrollments {
             _ if sub.contains(':') => sub.into(),
@@ -225,8 +215,8 @@ impl Directory {
     }
 
     /// The user in the file whom a principal or a user name stands for.
-    pub fn in_file(&self, who: &str) -> Option<(&String, &User)> {
-        self.by_identity(who).or(self.users.get_key_value(who))
+    pub fn in_file(&self, who: &str) -> Option<(&str, User)> {
+        self.users.with_identity(who).or(self.users.named(who))
     }
 
     /// An operator's decision. `who` is a principal or a user name; `rename` gives a new user name.
@@ -288,12 +278,8 @@ impl Directory {
         enrollments.decide(&principal, status, rename).await.map_err(failed)?.ok_or_else(missing)
     }
 
-    fn by_identity(&self, principal: &str) -> Option<(&String, &User)> {
-        self.users.get_index(*self.by_principal.get(principal)?)
-    }
-
     fn file_has_name(&self, name: &str) -> bool {
-        let lower_case = || self.users.keys().map(|name| name.to_lowercase()).collect();
+        let lower_case = || self.users.names().map(str::to_lowercase).collect();
         self.lower_case_names.get_or_init(lower_case).contains(&name.to_lowercase())
     }
 
@@ -307,7 +293,7 @@ pub fn holder_digest(text: &str) -> String {
     digest::base64url(digest::sha256(text))
 }
 
-fn listed<'a>(name: &'a str, user: &'a User) -> Result<Standing<'a>, Refusal> {
+fn listed(name: &str, user: User) -> Result<Standing<'_>, Refusal> {
     if user.enabled { Ok(Standing::Listed(name, user)) } else { Err(disabled(name)) }
 }
 

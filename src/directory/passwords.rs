@@ -78,9 +78,9 @@ struct Counted(Vec<Arc<Failures>>);
 
 impl Passwords {
     pub fn new(directory: Arc<Directory>, metrics: &Metrics, previous: Option<&Self>) -> Self {
-        let users = directory.listed_users().values();
+        let users = directory.listed_users().iter();
         Self {
-            decoys: users.filter_map(|user| user.password_hash.clone()).collect(),
+            decoys: users.filter_map(|(_, user)| user.password_hash).collect(),
             guard: previous.map_or_else(|| Guard::new(metrics).into(), |old| old.guard.clone()),
             directory,
         }
@@ -104,17 +104,13 @@ impl Passwords {
     }
 
     /// The user, if they are enabled and the password is theirs.
-    pub async fn verify(
-        &self,
-        client: IpAddr,
-        name: &str,
-        password: &str,
-    ) -> Result<&User, Denial> {
+    pub async fn verify(&self, client: IpAddr, name: &str, password: &str) -> Result<User, Denial> {
         let guard = &self.guard;
-        let user =
-            self.directory.listed_users().get(name).filter(|user| user.password_hash.is_some());
-        let hash = user.and_then(|user| user.password_hash.as_ref()).or_else(|| self.decoy(name));
-        let may_pass = user.is_some_and(|user| user.enabled);
+        let user = self.directory.listed_users().named(name).map(|(_, user)| user);
+        let user = user.filter(|user| user.password_hash.is_some());
+        let hash =
+            user.as_ref().and_then(|user| user.password_hash.as_ref()).or_else(|| self.decoy(name));
+        let may_pass = user.as_ref().is_some_and(|user| user.enabled);
         let attempt = serde_json::json!([name, password, hash, may_pass]).to_string();
         let fingerprint = digest::keyed(&guard.secret, attempt.as_bytes());
         let passed_before = guard.passed.get(name);

@@ -80,7 +80,7 @@ impl Identities {
         trace.note("scopes", || lists::advice_on_scopes(config, &facts.claims));
 
         let token = facts.token.take();
-        let listed = match standing {
+        let listed = match &standing {
             Standing::Listed(_, user) => Some(user),
             _ => None,
         };

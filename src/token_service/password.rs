@@ -22,7 +22,7 @@ pub async fn check(
         passwords.verify(client, name, password).await
     };
     match verified.await {
-        Ok(user) => unless_revoked(passwords, name, user, clock::now()),
+        Ok(user) => unless_revoked(passwords, name, &user, clock::now()),
         Err(Denial::Throttled(_)) => Err(Error::new("slow_down", "too many failed attempts")),
         Err(Denial::Busy) => Err(Error::unavailable("too many password checks are waiting")),
         Err(Denial::Disabled) => {
@@ -44,8 +44,8 @@ pub fn unchanged(
     digest: &str,
     shown: Time,
 ) -> Result<Option<Subject>, Error> {
-    let Some(user) = passwords.directory().listed_users().get(name) else { return Ok(None) };
-    let subject = unless_revoked(passwords, name, user, shown)?;
+    let Some((_, user)) = passwords.directory().listed_users().named(name) else { return Ok(None) };
+    let subject = unless_revoked(passwords, name, &user, shown)?;
     Ok((user.enabled && subject.holder == digest).then_some(subject))
 }
 

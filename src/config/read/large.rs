@@ -217,8 +217,8 @@ mod tests {
             if is_about_a_tag || text.matches("&a").count() > 2 {
                 continue;
             }
-            let [ours, theirs] = [ours, Node::parse(&text)]
-                .map(|tree| tree.ok().map(|tree| format!("{tree:?}")));
+            let [ours, theirs] =
+                [ours, Node::parse(&text)].map(|tree| tree.ok().map(|tree| format!("{tree:?}")));
             read += usize::from(ours.is_some());
             assert_eq!(ours, theirs, "{text:?}");
         }

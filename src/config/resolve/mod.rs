@@ -16,5 +16,6 @@ pub mod route;
 mod token_places;
 pub mod token_service;
 pub mod upstream;
+pub mod user_table;
 pub mod users;
 pub mod vendor;

@@ -3,14 +3,14 @@
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
-use indexmap::{IndexMap, IndexSet};
+use indexmap::IndexSet;
 
 use super::provider_config::ProviderConfig;
+use super::user_table::UserTable;
 use crate::clock::{self, Time};
 use crate::config::read::yaml::Node;
 use crate::config::read::{de, large};
 use crate::config::report::Report;
-use crate::config::settings::users::User;
 use crate::config::text;
 use crate::digest::sha256;
 use crate::message::clip;
@@ -41,7 +41,7 @@ pub struct Known<'a> {
     /// Of every provider, the disabled ones too.
     pub names: HashSet<&'a str>,
     pub providers: &'a [ProviderConfig],
-    pub users: &'a IndexMap<String, User>,
+    pub users: &'a UserTable,
 }
 
 pub fn load(path: &Path, known: &Known<'_>, report: &mut Report) -> Option<RevocationList> {
@@ -92,7 +92,7 @@ fn warn_of_strangers(written: &WrittenRevocations, known: &Known<'_>, report: &m
     let mut strangers = IndexSet::new();
     for entry in written.tokens.iter().chain(&written.sessions).chain(principals) {
         let stranger = match entry.split_once(':') {
-            _ if known.users.contains_key(entry) => continue,
+            _ if known.users.contains(entry) => continue,
             Some((provider, _)) if provider == "self" || known.names.contains(provider) => continue,
             Some((provider, _)) => (provider, "is not a provider, so its entries stop nobody"),
             None => {

@@ -4,20 +4,16 @@ use std::collections::{HashMap, HashSet};
 use std::path::Path;
 
 use argon2::password_hash::phc::PasswordHash;
-use indexmap::IndexMap;
 
+use super::user_table::UserTable;
 use crate::config::read::yaml::Node;
 use crate::config::read::{de, large, slips};
 use crate::config::report::Report;
 use crate::config::settings::root::Settings;
-use crate::config::settings::users::{User, UsersFile};
+use crate::config::settings::users::UsersFile;
 use crate::config::text;
 
-pub fn load(
-    path: &Path,
-    settings: &Settings,
-    report: &mut Report,
-) -> Option<IndexMap<String, User>> {
+pub fn load(path: &Path, settings: &Settings, report: &mut Report) -> Option<UserTable> {
     let resolved = report.resolve(path);
     let loaded = report.read(&resolved).and_then(|bytes| {
         let text = text::large_document(&bytes)?;
@@ -27,12 +23,8 @@ pub fn load(
 }
 
 /// `Ok(None)` if its faults kept some of it from being read.
-fn read(
-    text: &str,
-    settings: &Settings,
-    report: &mut Report,
-) -> Result<Option<IndexMap<String, User>>, String> {
-    let mut users = Some(IndexMap::new());
+fn read(text: &str, settings: &Settings, report: &mut Report) -> Result<Option<UserTable>, String> {
+    let mut users = Some(UserTable::default());
     let last_part = large::parse(text, Some(&mut |part| add(part, false, &mut users, report)))
         .map_err(|error| format!("is not YAML: {error}"))?;
     if matches!(&last_part, Node::Map(entries) if entries.is_empty()) {
@@ -48,7 +40,7 @@ fn read(
     Ok(users)
 }
 
-fn add(part: Node, is_last: bool, all: &mut Option<IndexMap<String, User>>, report: &mut Report) {
+fn add(part: Node, is_last: bool, all: &mut Option<UserTable>, report: &mut Report) {
     if report.is_full() {
         *all = None;
         return;
@@ -60,10 +52,10 @@ fn add(part: Node, is_last: bool, all: &mut Option<IndexMap<String, User>>, repo
         return;
     };
     for (name, user) in file.users {
-        if users.contains_key(&name) {
-            report.fault(&de::join("users", &name), de::WRITTEN_TWICE);
-        } else {
-            users.insert(name, user);
+        let added =
+            if users.contains(&name) { Err(de::WRITTEN_TWICE) } else { users.add(&name, user) };
+        if let Err(fault) = added {
+            report.fault(&de::join("users", &name), fault);
         }
     }
 }
@@ -87,16 +79,16 @@ fn note_blanks(node: &Node, place: &str, is_last: bool, blanks: &mut HashMap<Str
     }
 }
 
-fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut Report) {
+fn check(users: &UserTable, providers: &HashSet<&str>, report: &mut Report) {
     let provider_of = |text: &'_ str| {
         text.split_once(':')
             .filter(|(_, id)| !id.is_empty())
             .map(|(provider, _)| providers.contains(provider))
     };
-    let mut owners = IndexMap::new();
     let mut strangers = HashSet::new();
-    for (name, user) in users {
-        if name.is_empty() || (provider_of(name) == Some(true) && !user.identities.contains(name)) {
+    for (name, user) in users.iter() {
+        let is_own = user.identities.iter().any(|identity| identity == name);
+        if name.is_empty() || (provider_of(name) == Some(true) && !is_own) {
             report.fault(
                 &format!("users.{name}"),
                 "is empty, or could be mistaken for someone else's principal; choose another name",
@@ -131,7 +123,7 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
                         "expected provider:id, such as keycloak:{identity}, found `{identity}`"
                     ),
                 ),
-                Some(false) if strangers.insert(identity.split(':').next()) => {
+                Some(false) if strangers.insert(identity.split(':').next().map(str::to_owned)) => {
                     report.warn(
                         &place(),
                         format!("`{identity}` names a provider that the config does not have"),
@@ -139,7 +131,9 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
                 }
                 Some(_) => {}
             }
-            if let Some(other) = owners.insert(identity, name).filter(|&other| other != name) {
+            if let Some((other, _)) =
+                users.with_identity(identity).filter(|(other, _)| *other != name)
+            {
                 report.fault(
                     &place(),
                     format!("`{identity}` also belongs to `{other}`; keep it under one user"),
@@ -149,9 +143,9 @@ fn check(users: &IndexMap<String, User>, providers: &HashSet<&str>, report: &mut
     }
 }
 
-fn check_api_keys(users: &IndexMap<String, User>, report: &mut Report) {
+fn check_api_keys(users: &UserTable, report: &mut Report) {
     let mut owners = HashMap::new();
-    for (name, user) in users {
+    for (name, user) in users.iter() {
         for (position, key) in user.api_keys.iter().enumerate() {
             if let Some(other) = owners.insert(key.hash, name) {
                 let message =

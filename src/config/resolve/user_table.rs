@@ -1,0 +1,185 @@
+//! The users file in a few large blocks. As separate values, 100,000 users would take three times
+//! the room, in pieces too small for the allocator to give back after a reload.
+
+use std::hash::{BuildHasher, RandomState};
+use std::ops::Range;
+
+use hashbrown::HashTable;
+
+use crate::config::settings::api_key::ApiKey;
+use crate::config::settings::users::User;
+use crate::config::values::Secret;
+
+/// Users in the order of the file, to be found by name or by identity.
+#[derive(Default)]
+pub struct UserTable {
+    entries: Vec<Entry>,
+    texts: String,
+    /// The items of every user's lists, as places in `texts`.
+    items: Vec<Place>,
+    api_keys: Vec<ApiKey>,
+    hasher: RandomState,
+    /// A name's place in `texts`, and its user's in `entries`.
+    by_name: Index,
+    by_identity: Index,
+}
+
+type Place = Range<u32>;
+type Index = HashTable<(Place, u32)>;
+
+/// One user, as places in the table.
+struct Entry {
+    user_name: Place,
+    identities: Place,
+    enabled: bool,
+    name: Option<Place>,
+    email: Option<Place>,
+    groups: Place,
+    password_hash: Option<Place>,
+    api_keys: Place,
+}
+
+impl UserTable {
+    /// An identity that an earlier user has stays theirs.
+    pub(super) fn add(&mut self, user_name: &str, user: User) -> Result<(), &'static str> {
+        let User { identities, enabled, name, email, groups, password_hash, api_keys } = user;
+        let first_key = self.api_keys.len();
+        self.api_keys.extend(api_keys);
+        let entry = Entry {
+            user_name: self.add_text(user_name)?,
+            identities: self.add_list(&identities)?,
+            enabled,
+            name: name.map(|text| self.add_text(&text)).transpose()?,
+            email: email.map(|text| self.add_text(&text)).transpose()?,
+            groups: self.add_list(&groups)?,
+            password_hash: password_hash.map(|hash| self.add_text(&hash)).transpose()?,
+            api_keys: place(first_key..self.api_keys.len())?,
+        };
+        let position = place(0..self.entries.len())?.end;
+        let hash = |(at, _): &(Place, u32)| self.hasher.hash_one(&self.texts[range(at)]);
+        let named = (entry.user_name.clone(), position);
+        self.by_name.insert_unique(hash(&named), named, hash);
+        for (identity, at) in identities.iter().zip(&self.items[range(&entry.identities)]) {
+            if self.position(&self.by_identity, identity).is_none() {
+                let owned = (at.clone(), position);
+                self.by_identity.insert_unique(hash(&owned), owned, hash);
+            }
+        }
+        self.entries.push(entry);
+        Ok(())
+    }
+
+    pub fn contains(&self, name: &str) -> bool {
+        self.position(&self.by_name, name).is_some()
+    }
+
+    /// The user of this name, with the name.
+    pub fn named(&self, name: &str) -> Option<(&str, User)> {
+        Some(self.unpack(&self.entries[self.position(&self.by_name, name)?]))
+    }
+
+    pub fn with_identity(&self, identity: &str) -> Option<(&str, User)> {
+        Some(self.unpack(&self.entries[self.position(&self.by_identity, identity)?]))
+    }
+
+    pub fn name_at(&self, position: usize) -> Option<&str> {
+        Some(self.text(&self.entries.get(position)?.user_name))
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.entries.iter().map(|entry| self.text(&entry.user_name))
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&str, User)> {
+        self.entries.iter().map(|entry| self.unpack(entry))
+    }
+
+    fn position(&self, index: &Index, text: &str) -> Option<usize> {
+        let found = index.find(self.hasher.hash_one(text), |(at, _)| self.text(at) == text);
+        found.map(|&(_, position)| position as usize)
+    }
+
+    fn unpack(&self, entry: &Entry) -> (&str, User) {
+        let owned = |at: &Place| self.text(at).to_owned();
+        let list = |at: &Place| self.items[range(at)].iter().map(owned).collect();
+        let user = User {
+            identities: list(&entry.identities),
+            enabled: entry.enabled,
+            name: entry.name.as_ref().map(owned),
+            email: entry.email.as_ref().map(owned),
+            groups: list(&entry.groups),
+            password_hash: entry.password_hash.as_ref().map(owned).map(Secret),
+            api_keys: self.api_keys[range(&entry.api_keys)].to_vec(),
+        };
+        (self.text(&entry.user_name), user)
+    }
+
+    fn text(&self, at: &Place) -> &str {
+        &self.texts[range(at)]
+    }
+
+    fn add_text(&mut self, text: &str) -> Result<Place, &'static str> {
+        let start = self.texts.len();
+        self.texts.push_str(text);
+        place(start..self.texts.len())
+    }
+
+    fn add_list(&mut self, texts: &[String]) -> Result<Place, &'static str> {
+        let start = self.items.len();
+        for text in texts {
+            let at = self.add_text(text)?;
+            self.items.push(at);
+        }
+        place(start..self.items.len())
+    }
+}
+
+/// It holds hashes of passwords.
+impl std::fmt::Debug for UserTable {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.debug_list().entries(self.names()).finish()
+    }
+}
+
+fn place(range: Range<usize>) -> Result<Place, &'static str> {
+    let narrow = |at| u32::try_from(at).map_err(|_| "takes the users past 4 GiB");
+    Ok(narrow(range.start)?..narrow(range.end)?)
+}
+
+fn range(place: &Place) -> Range<usize> {
+    place.start as usize..place.end as usize
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::KeyHash;
+
+    #[apply(timed_test)]
+    fn each_user_comes_back_whole_by_name_and_by_identity() {
+        let user = |number: usize| User {
+            identities: (0..number % 3).map(|at| format!("p{at}:é{number}")).collect(),
+            enabled: number % 2 == 0,
+            name: (number % 5 == 0).then(|| format!("Name {number}")),
+            email: (number % 7 == 0).then(|| format!("{number}@example.com")),
+            groups: vec![format!("g{number}"); number % 4],
+            password_hash: (number % 11 == 0).then(|| Secret(format!("hash {number}"))),
+            api_keys: vec![
+                ApiKey { hash: KeyHash::of(&number.to_be_bytes()), expires: None };
+                number % 2
+            ],
+        };
+        let mut table = UserTable::default();
+        for number in 0..500 {
+            table.add(&format!("u{number}"), user(number)).unwrap();
+        }
+        for (number, listed) in table.iter().enumerate() {
+            let name = format!("u{number}");
+            assert_eq!(listed, (&*name, user(number)));
+            assert_eq!(table.named(&name).as_ref(), Some(&listed));
+            let by_second = table.with_identity(&format!("p1:é{number}"));
+            assert_eq!(by_second, (number % 3 == 2).then_some(listed));
+        }
+        assert!(table.named("p0:é1").is_none() && table.with_identity("u1").is_none());
+    }
+}
