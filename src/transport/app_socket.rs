@@ -3,10 +3,11 @@
 use std::future::Future;
 use std::io::{self, ErrorKind, IoSlice};
 use std::pin::Pin;
+use std::sync::Arc;
 use std::task::{Context, Poll, ready};
 use std::time::Duration;
 
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
 use super::socket::Socket;
@@ -14,12 +15,16 @@ use super::usage::Usage;
 
 /// Lets the request's own time-out come first, which says more.
 const MARGIN: Duration = Duration::from_secs(1);
+const ALL_READS: usize = 4 << 20;
+const SHORTEST_READ: usize = 16 << 10;
 
 /// Wraps the socket outside its TLS.
 pub(super) struct AppSocket {
     socket: Box<dyn Socket>,
     /// Set for HTTP/2.
     usage: Option<Usage>,
+    /// Set for HTTP/1.
+    crowd: Option<Crowd>,
     /// Whether all that the app sent has been read.
     has_ended: bool,
     /// `upstream.timeout`.
@@ -28,9 +33,27 @@ pub(super) struct AppSocket {
     blocked: Option<Pin<Box<Sleep>>>,
 }
 
+/// Each HTTP/1 connection to one upstream holds a clone.
+#[derive(Clone, Default)]
+pub(super) struct Crowd(Arc<()>);
+
+impl Crowd {
+    /// hyper's buffer grows with what it reads, and a few such buffers wait for each slow caller.
+    /// So the more connections there are, the less each reads at a time.
+    fn longest_read(&self) -> usize {
+        let share = (ALL_READS / Arc::strong_count(&self.0)).max(SHORTEST_READ);
+        // A read that fills the buffer would double it.
+        share.next_power_of_two() - 1
+    }
+}
+
 impl AppSocket {
-    pub fn new(socket: Box<dyn Socket>, usage: Option<Usage>, timeout: Duration) -> Self {
-        Self { socket, usage, has_ended: false, timeout, blocked: None }
+    pub fn for_http1(socket: Box<dyn Socket>, crowd: Crowd, timeout: Duration) -> Self {
+        Self { socket, usage: None, crowd: Some(crowd), has_ended: false, timeout, blocked: None }
+    }
+
+    pub fn for_http2(socket: Box<dyn Socket>, usage: Usage, timeout: Duration) -> Self {
+        Self { socket, usage: Some(usage), crowd: None, has_ended: false, timeout, blocked: None }
     }
 
     /// hyper notices nothing else while it waits to write, so it would keep the socket for ever.
@@ -70,7 +93,9 @@ impl AsyncRead for AppSocket {
         buffer: &mut ReadBuf<'_>,
     ) -> Poll<io::Result<()>> {
         let before = buffer.filled().len();
-        let read = ready!(Pin::new(&mut self.socket).poll_read(cx, buffer));
+        let longest = self.crowd.as_ref().map_or(usize::MAX, Crowd::longest_read);
+        let read =
+            ready!(Pin::new(&mut (&mut self.socket).take(longest as u64)).poll_read(cx, buffer));
         self.has_ended = buffer.filled().len() == before;
         if let Some(usage) = &self.usage {
             usage.heard();

@@ -10,7 +10,7 @@ use tokio::net::{UnixStream, lookup_host};
 use tokio_rustls::TlsConnector;
 
 use super::addresses::Addresses;
-use super::app_socket::AppSocket;
+use super::app_socket::{AppSocket, Crowd};
 use super::body::Body;
 use super::failure::Failure;
 use super::http2;
@@ -26,6 +26,7 @@ pub struct Dialer {
     /// The server's name, and a connector for each [`Offer`].
     tls: Option<(ServerName<'static>, [TlsConnector; 3])>,
     addresses: Addresses,
+    crowd: Crowd,
 }
 
 /// A new connection.
@@ -45,7 +46,12 @@ pub enum Offer {
 impl Dialer {
     pub fn new(config: config::Upstream, place: &str, report: &mut Report) -> Option<Self> {
         let Endpoint::Tcp { host, tls: true, .. } = &config.endpoint else {
-            return Some(Self { config, tls: None, addresses: Addresses::default() });
+            return Some(Self {
+                config,
+                tls: None,
+                addresses: Addresses::default(),
+                crowd: Crowd::default(),
+            });
         };
         let settings = &config.settings;
         let roots =
@@ -62,7 +68,12 @@ impl Dialer {
             TlsConnector::from(Arc::new(config))
         });
         let name = report.check(place, ServerName::try_from(host.clone()))?;
-        Some(Self { config, tls: Some((name, connectors)), addresses: Addresses::default() })
+        Some(Self {
+            config,
+            tls: Some((name, connectors)),
+            addresses: Addresses::default(),
+            crowd: Crowd::default(),
+        })
     }
 
     pub fn is_tls(&self) -> bool {
@@ -116,7 +127,8 @@ impl Dialer {
             .title_case_headers(self.config.settings.title_case_headers)
             .max_buf_size(MAX_RESPONSE_HEAD)
             .writev(false);
-        let socket = TokioIo::new(AppSocket::new(socket, None, *self.config.settings.timeout));
+        let timeout = *self.config.settings.timeout;
+        let socket = TokioIo::new(AppSocket::for_http1(socket, self.crowd.clone(), timeout));
         let (sender, connection) = builder.handshake(socket).await?;
         tokio::spawn(connection.with_upgrades());
         Ok(sender)

@@ -41,7 +41,7 @@ impl Connection {
         builder.timer(TokioTimer::new()).keep_alive_interval(Duration::from_secs(330));
         builder.max_header_list_size(MAX_RESPONSE_HEAD as u32).initial_max_send_streams(0);
         let usage = Usage::new();
-        let socket = TokioIo::new(AppSocket::new(socket, Some(usage.clone()), timeout));
+        let socket = TokioIo::new(AppSocket::for_http2(socket, usage.clone(), timeout));
         let (sender, driver) = builder.handshake(socket).await.map_err(Failure::unreachable)?;
 
         let driver = Arc::new(Mutex::new(driver));
