@@ -49,7 +49,7 @@ fn mix(op: &OpenId, browser: &Browser, caller: usize) -> Mix {
         (get("/orders").bearer(&large), 200, 3),
         (browser.with(real_page("/account")), 200, 8),
         (call("/files/50000"), 200, 2),
-        (call(if caller % 8 == 0 { "/files/1000000" } else { "/files/5000" }), 200, 1),
+        (call(if caller.is_multiple_of(8) { "/files/1000000" } else { "/files/5000" }), 200, 1),
         (get("/healthz"), 200, 1),
         (get("/api/orders").bearer(&forged), 401, 4),
         (call("/admin"), 403, 1),

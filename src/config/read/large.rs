@@ -4,7 +4,7 @@
 //! them one by one from another port of the same parser, libyaml.
 
 use std::collections::HashMap;
-use std::io::{Chain, Read};
+use std::io::{BufReader, Chain, Read};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use libyaml_safer::{Event, EventData, Mark, Parser, ScalarStyle};
@@ -21,7 +21,7 @@ const MAX_ALIASES_FOR_EACH_EVENT: usize = 100;
 type TakePart<'a> = &'a mut dyn FnMut(Node);
 
 struct Builder<'a> {
-    parser: Parser<Chain<&'a [u8], &'a [u8]>>,
+    parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
     /// The text's, in bytes.
     length: u64,
     anchors: HashMap<String, Anchored>,
@@ -43,7 +43,8 @@ pub fn parse<'a>(text: &'a str, take_part: Option<TakePart<'a>>) -> Result<Node,
     let mut parser = Parser::new();
     // The parser cannot take a block of text that ends with the file.
     let line_end: &[u8] = if text.ends_with(LINE_ENDS) { b"" } else { b"\n" };
-    parser.set_input(text.as_bytes().chain(line_end));
+    // It decodes all that it is offered at once, at four bytes a character.
+    parser.set_input(BufReader::new(text.as_bytes().chain(line_end)));
     let length = text.len() as u64;
     let mut builder =
         Builder { parser, length, anchors: HashMap::new(), events: 0, aliases: 0, take_part };
@@ -243,6 +244,14 @@ mod tests {
             let rest = parse(&text, Some(&mut |part| sizes.push(entries(&part)))).unwrap();
             sizes.push(entries(&rest));
             assert_eq!(sizes, expected);
+        }
+    }
+
+    #[apply(timed_test)]
+    fn characters_that_straddle_two_reads_stay_whole() {
+        for padding in 0..10 {
+            let text = format!("a: {}{}", "x".repeat(padding), "é€😀".repeat(4000));
+            assert_eq!(format!("{:?}", parse(&text, None)), format!("{:?}", Node::parse(&text)));
         }
     }
 

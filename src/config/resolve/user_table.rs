@@ -159,11 +159,11 @@ mod tests {
     fn each_user_comes_back_whole_by_name_and_by_identity() {
         let user = |number: usize| User {
             identities: (0..number % 3).map(|at| format!("p{at}:é{number}")).collect(),
-            enabled: number % 2 == 0,
-            name: (number % 5 == 0).then(|| format!("Name {number}")),
-            email: (number % 7 == 0).then(|| format!("{number}@example.com")),
+            enabled: number.is_multiple_of(2),
+            name: (number.is_multiple_of(5)).then(|| format!("Name {number}")),
+            email: (number.is_multiple_of(7)).then(|| format!("{number}@example.com")),
             groups: vec![format!("g{number}"); number % 4],
-            password_hash: (number % 11 == 0).then(|| Secret(format!("hash {number}"))),
+            password_hash: (number.is_multiple_of(11)).then(|| Secret(format!("hash {number}"))),
             api_keys: vec![
                 ApiKey { hash: KeyHash::of(&number.to_be_bytes()), expires: None };
                 number % 2
