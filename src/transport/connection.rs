@@ -152,9 +152,9 @@ async fn serve_http1<H: Handler>(
 ) -> Option<(Stream, Bytes)> {
     let service = service_fn(|request: Request<Incoming>| {
         peer.0.activity.head_ended();
-        // RFC 9112 §9.6. After a body, some clients still send a line end.
-        if request.body().is_end_stream() && hop::has_word(request.headers(), &CONNECTION, "close")
-        {
+        // RFC 9112 §9.6. After a body, some clients still send a line end. TLS has a goodbye of its own.
+        let is_last = hop::has_word(request.headers(), &CONNECTION, "close");
+        if is_last && request.body().is_end_stream() && !peer.0.secure {
             peer.0.activity.expect_no_more();
         }
         exchange(handler, request, peer, false).map(Ok::<_, Infallible>)

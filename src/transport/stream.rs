@@ -193,16 +193,17 @@ impl AsyncWrite for Stream {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = &mut *self;
         this.activity.traffic.set_waiting(false);
-        if this.linger.is_none() && ready!(Pin::new(&mut this.socket).poll_shutdown(cx)).is_err() {
-            return Poll::Ready(Ok(()));
-        }
-        if this.activity.tunnel.load(Relaxed) {
-            return Poll::Ready(Ok(()));
-        }
+        // With nothing unread and nothing to come, closing the socket is enough.
         if this.linger.is_none()
             && this.activity.expects_no_more()
             && this.poll_peek(cx).is_pending()
         {
+            return Poll::Ready(Ok(()));
+        }
+        if this.linger.is_none() && ready!(Pin::new(&mut this.socket).poll_shutdown(cx)).is_err() {
+            return Poll::Ready(Ok(()));
+        }
+        if this.activity.tunnel.load(Relaxed) {
             return Poll::Ready(Ok(()));
         }
         this.activity.head_ended();
