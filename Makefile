@@ -5,7 +5,7 @@ TOOLS := $(CURDIR)/target/tools/bin
 PUBLIC_DATA ?= ../shared/data
 DEMO_FLAGS ?= $(shell test -t 0 || echo --once)
 
-.PHONY: help demo test lint interop bench growth soak fuzz
+.PHONY: help demo test lint interop tuned bench growth soak fuzz
 
 help: ## List the targets
 	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
@@ -33,20 +33,25 @@ interop: ## Test against outside programs and public data
 	cargo build --locked
 	$(TOOLS)/pytest -q tests/interop
 
-bench: ## Compare the cost of a request with Envoy, HAProxy and nginx
-	scripts/install.sh python nginx haproxy wrk
+tuned: ## Build target/tuned/claimgate, the release binary with profile-guided optimisation
+	scripts/tune.sh
+
+bench: tuned ## Compare the cost of a request with Envoy, HAProxy and nginx
+	scripts/install.sh python openssl nginx haproxy wrk nghttp2-client valgrind
 	cargo build --locked --release
-	$(TOOLS)/python benches/compare.py
+	CLAIMGATE=$(CURDIR)/target/tuned/claimgate CLAIMGATE_PLAIN=$(CURDIR)/target/release/claimgate \
+		$(TOOLS)/python benches/compare.py
 
 growth: ## Measure the cost of many providers, routes, users, tokens and connections
 	scripts/install.sh python nginx wrk
 	cargo build --locked --release
 	$(TOOLS)/python benches/growth.py
 
-soak: ## Run steady load through faults, for SOAK_SECONDS (300)
+soak: ## Run steady load through faults, for SOAK_SECONDS (300), then reach the default limits at once
 	scripts/install.sh python nginx redis-server
 	cargo build --locked --release
 	$(TOOLS)/python benches/soak.py
+	$(TOOLS)/python benches/limits.py
 
 fuzz: ## Fuzz each parser for FUZZ_SECONDS (60)
 	cargo fuzz --version || cargo install --locked cargo-fuzz

@@ -13,7 +13,8 @@ from urllib.parse import parse_qs
 import jwt
 from cryptography.hazmat.primitives.asymmetric import ec
 from jwt.utils import base64url_encode
-from rig import Load, Rig, bearer, claims, get
+from rig import Rig, bearer, claims, get
+from rounds import Load
 
 # More than one core can verify in a second.
 PROOFS_A_SECOND = 20_000

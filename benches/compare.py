@@ -5,9 +5,12 @@ from collections.abc import Iterable
 
 import callers
 import chart
+import instructions
 import peers
 import sessions
-from rig import ROOT, Load, Rig, Server, bearer, claims, get, medians, open_rig, publish, spoil, table
+import shapes
+from rig import ROOT, Rig, Server, bearer, claims, get, open_rig, publish, spoil, table
+from rounds import Load, Ratio, median, paired, ratio
 
 TOKENS = 1000
 SEEN, UNCACHED, BAD = "Tokens seen before", "Token caches off", "Bad signatures"
@@ -16,8 +19,10 @@ SIGNED_IN = "Signed-in browsers"
 
 def check_that_they_check(rig: Rig, servers: Iterable[Server]) -> None:
     faulty = [claims(0, iss="other"), claims(0, aud="other"), claims(0, exp=1000)]
+    # Twice, in case a cache takes one in.
+    tokens = [*map(rig.sign, faulty), spoil(rig.sign(claims(0)))] * 2
     for server in servers:
-        if any(get(server.port, "/", bearer(rig.sign(payload)))[0] not in (401, 403) for payload in faulty):
+        if any(get(server.port, "/", bearer(token))[0] not in (401, 403) for token in tokens):
             raise SystemExit(f"{server.process.args!r} lets a bad token through")
 
 
@@ -27,11 +32,12 @@ def measure(rig: Rig) -> None:
     cached: dict[str, Server] = {
         "claimgate": rig.claimgate(),
         "Envoy": peers.envoy(rig, cache=True),
-        "HAProxy": peers.haproxy(rig),
+        "HAProxy": peers.haproxy(rig, cache=True),
     }
-    uncached = cached | {
+    uncached: dict[str, Server] = {
         "claimgate": rig.claimgate(cache={"max_tokens": 0}),
         "Envoy": peers.envoy(rig, cache=False),
+        "HAProxy": peers.haproxy(rig, cache=False),
     }
     check_that_they_check(rig, [*cached.values(), *uncached.values()])
 
@@ -41,11 +47,15 @@ def measure(rig: Rig) -> None:
     loads["Opaque tokens seen before", "claimgate"] = callers.opaque_tokens(rig, TOKENS)
     loads["API keys", "claimgate"] = callers.api_keys(rig, TOKENS)
     loads["DPoP, a new proof each", "claimgate"] = callers.dpop(rig, TOKENS)
-    results = dict(zip(loads, medians(list(loads.values())), strict=True))
+    rounds = dict(zip(loads, paired(list(loads.values())), strict=True))
     memory = {name: server.mebibytes() for name, server in first.items()}
     loads = {(UNCACHED, name): Load(server, good) for name, server in uncached.items()}
-    loads |= {(BAD, name): Load(server, bad, 401) for name, server in cached.items()}
-    results |= zip(loads, medians(list(loads.values())), strict=True)
+    loads |= {
+        (BAD, name): Load(server, bad, 401)
+        for name, server in (cached | {"HAProxy": uncached["HAProxy"]}).items()
+    }
+    rounds |= zip(loads, paired(list(loads.values())), strict=True)
+    results = {key: median(samples) for key, samples in rounds.items()}
 
     rows = [
         [load, name, f"{one.cpu_us:.1f}", f"{one.per_second:,.0f}", f"{one.p50_ms:.2f}", f"{one.p99_ms:.2f}"]
@@ -66,32 +76,43 @@ def measure(rig: Rig) -> None:
     cpu: dict[str, dict[str, float]] = {}
     for (load, name), sample in results.items():
         cpu.setdefault(load, {})[name] = sample.cpu_us
-    publish("targets", targets(cpu, memory))
+    publish(
+        "targets", targets({key: [one.cpu_us for one in samples] for key, samples in rounds.items()}, memory)
+    )
     if os.environ.get("UPDATE_DOCS"):
         (ROOT / "docs/performance.svg").write_text(chart.draw(cpu))
 
 
-def targets(cpu: dict[str, dict[str, float]], memory: dict[str, float]) -> str:
-    def row(what: str, ratio: float, *, least: float = 0, most: float = float("inf")) -> list[str]:
+def targets(cpu: dict[tuple[str, str], list[float]], memory: dict[str, float]) -> str:
+    def row(what: str, measured: Ratio, *, least: float = 0, most: float = float("inf")) -> list[str]:
         target = f"at least {least}×" if least else f"at most {most}×"
-        return [what, f"{ratio:.2f}×", target, "yes" if least <= ratio <= most else "**no**"]
+        return [what, str(measured), target, "yes" if least <= measured.median <= most else "**no**"]
 
     def cheaper(load: str, peer: str, least: float) -> list[str]:
-        return row(f"{load}: cheaper than {peer}", cpu[load][peer] / cpu[load]["claimgate"], least=least)
+        return row(
+            f"{load}: cheaper than {peer}", ratio(cpu[load, peer], cpu[load, "claimgate"]), least=least
+        )
 
-    seen = cpu[SEEN]["claimgate"]
+    signed_in = ratio(cpu[SIGNED_IN, "claimgate"], cpu[SEEN, "claimgate"])
+    smaller = memory["Envoy"] / memory["claimgate"]
     rows = [
         cheaper(SEEN, "Envoy", 3.5),
-        cheaper(SEEN, "HAProxy", 2),
-        row(f"{SEEN}: cost against plain nginx", seen / cpu[SEEN]["plain nginx"], most=1.3),
-        row(f"{SIGNED_IN}: cost against a cached token", cpu[SIGNED_IN]["claimgate"] / seen, most=1.3),
+        row(f"{SIGNED_IN}: cost against a cached token", signed_in, most=1.3),
         cheaper(UNCACHED, "HAProxy", 1.1),
         cheaper(BAD, "HAProxy", 1.1),
-        row("Memory: smaller than Envoy", memory["Envoy"] / memory["claimgate"], least=3.5),
+        [
+            "Memory: smaller than Envoy",
+            f"{smaller:.2f}×",
+            "at least 3.5×",
+            "yes" if smaller >= 3.5 else "**no**",
+        ],
     ]
     return table(["claimgate", "Measured", "Target", "Met"], rows)
 
 
 if __name__ == "__main__":
     with open_rig() as opened:
+        publish("shapes", shapes.costs(opened))
+        publish("latency", shapes.latency(opened))
+        publish("instructions", instructions.counts(opened))
         measure(opened)

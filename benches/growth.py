@@ -11,7 +11,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import jwt
 from cryptography.hazmat.primitives.asymmetric import ed25519
 from heads import costliest
-from rig import ISSUER, Load, Rig, bearer, claims, medians, open_rig, publish, spoil, table
+from rig import ISSUER, Rig, bearer, claims, open_rig, publish, spoil, table
+from rounds import Load, median, paired, ratio
 
 MEBIBYTE = bytes(1 << 20)
 MISSES = 'token_cache_total{result="miss"}'
@@ -76,11 +77,13 @@ def idle_connections(rig: Rig, count: int, stack: ExitStack) -> Load:
 
 
 def compare(what: str, small: Load, large: Load) -> list[str]:
-    before, after = (sample.cpu_us for sample in medians([small, large]))
+    rounds = paired([small, large])
+    before, after = (median(samples).cpu_us for samples in rounds)
+    growth = ratio(*([one.cpu_us for one in samples] for samples in reversed(rounds)))
     memory = f"{small.server.mebibytes():.0f} → {large.server.mebibytes():.0f}"
     for load in (small, large):
         load.server.stop()
-    return [what, f"{before:.1f} → {after:.1f}", f"{after / before:.2f}×", memory]
+    return [what, f"{before:.1f} → {after:.1f}", str(growth), memory]
 
 
 def sizes(rig: Rig) -> Iterator[list[str]]:

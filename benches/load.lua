@@ -1,5 +1,5 @@
 -- For wrk: sends the requests of a file in turn, and counts the answers with another status.
--- Each line is a path and its headers, joined by tabs.
+-- Each line is a path and its headers, joined by tabs. With a body's length, they are POSTs.
 local requests, position, expected, threads = {}, 0, nil, {}
 wrong = 0
 
@@ -8,10 +8,15 @@ function setup(thread)
 end
 
 function init(arguments)
+  local length = tonumber(arguments[3])
+  local method, ending = "GET ", "\r\n\r\n"
+  if length > 0 then
+    method, ending = "POST ", "\r\nContent-Length: " .. length .. ending .. string.rep("x", length)
+  end
   for line in io.lines(arguments[1]) do
     local path, headers = line:match("^([^\t]*)(.*)$")
-    requests[#requests + 1] = "GET " .. path .. " HTTP/1.1\r\nHost: api.example.com"
-      .. headers:gsub("\t", "\r\n") .. "\r\n\r\n"
+    requests[#requests + 1] = method .. path .. " HTTP/1.1\r\nHost: api.example.com"
+      .. headers:gsub("\t", "\r\n") .. ending
   end
   expected = tonumber(arguments[2])
 end

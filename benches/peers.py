@@ -2,22 +2,37 @@
 
 import json
 
-from rig import AUDIENCE, ISSUER, PROXY_CORE, TOOLS, Rig, Server, free_port
+from rig import AUDIENCE, ISSUER, ONE_WORKER, PROXY_CORE, TOOLS, Rig, Server, Setup, free_port
 
 
-def nginx(rig: Rig) -> Server:
+def nginx(rig: Rig, setup: Setup = ONE_WORKER, *, http2: bool = False) -> Server:
     reuse = "keepalive 64; keepalive_requests 1000000000;"
-    pool = f"upstream app {{ server 127.0.0.1:{rig.upstream.port}; {reuse} }}"
+    preamble = f"upstream app {{ server 127.0.0.1:{rig.upstream.port}; {reuse} }} proxy_max_temp_file_size 0;"
+    listen = "reuseport"
+    if setup.tls:
+        preamble += f"ssl_certificate {rig.certificate}; ssl_certificate_key {rig.certificate};"
+        preamble += "ssl_protocols TLSv1.3;"
+        listen += " ssl http2" if http2 else " ssl"
     clear = 'proxy_set_header Connection ""; proxy_set_header Authorization "";'
-    return rig.nginx(PROXY_CORE, pool, f"proxy_http_version 1.1; {clear} proxy_pass http://app;")
+    location = f"proxy_http_version 1.1; {clear} proxy_pass http://app;"
+    return rig.nginx(setup.cores(), preamble, location, listen=listen, workers=setup.workers)
 
 
-def haproxy(rig: Rig) -> Server:
+def haproxy(rig: Rig, setup: Setup = ONE_WORKER, *, cache: bool) -> Server:
+    """Its cache is a stick table that holds each token's `exp`, under the token's SHA-256."""
     port = free_port()
-    refuse = "http-request return status 401 unless"
+    refuse = "http-request return status 401 unless" + (" cached ||" if cache else "")
+    look_up = """
+    stick-table type binary len 32 size 10k expire 5m store gpt0
+    http-request set-var(txn.key) var(txn.token),sha2(256)
+    http-request set-var(txn.until) var(txn.key),table_gpt0
+    acl cached var(txn.until),sub(txn.now) -m int gt 0"""
+    remember = """
+    http-request track-sc0 var(txn.key) unless cached
+    http-request sc-set-gpt0(0) var(txn.token),jwt_payload_query('$.exp','int') unless cached"""
     config = f"""
 global
-    nbthread 1
+    nbthread {setup.workers}
     maxconn 1000
 defaults
     mode http
@@ -26,18 +41,20 @@ defaults
     timeout server 60s
     http-reuse always
 listen gate
-    bind 127.0.0.1:{port}
+    bind 127.0.0.1:{port} {f"ssl crt {rig.certificate} alpn h2,http/1.1" if setup.tls else ""}
     http-request set-var(txn.token) http_auth_bearer
+    http-request set-var(txn.now) date
+    {look_up if cache else ""}
     {refuse} {{ var(txn.token),jwt_verify(RS256,"{rig.pem}") -m int 1 }}
     {refuse} {{ var(txn.token),jwt_payload_query('$.iss') -m str {ISSUER} }}
     {refuse} {{ var(txn.token),jwt_payload_query('$.aud') -m str {AUDIENCE} }}
-    http-request set-var(txn.now) date
     {refuse} {{ var(txn.token),jwt_payload_query('$.exp','int'),sub(txn.now) -m int gt 0 }}
+    {remember if cache else ""}
     http-request set-header X-Forwarded-User %[var(txn.token),jwt_payload_query('$.sub')]
     http-request del-header Authorization
     server app 127.0.0.1:{rig.upstream.port}
 """
-    return rig.start(PROXY_CORE, port, ["/usr/sbin/haproxy", "-db", "-f", rig.write(config)])
+    return rig.start(setup.cores(), port, ["/usr/sbin/haproxy", "-db", "-f", rig.write(config)])
 
 
 def envoy(rig: Rig, *, cache: bool) -> Server:

@@ -1,18 +1,18 @@
-"""What the benchmarks share: pinned processes, tokens, an upstream and wrk, all on loopback."""
+"""What the benchmarks share: pinned processes, tokens and an upstream, all on loopback."""
 
 import http.client
 import json
 import os
 import resource
 import socket
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import cycle
 from pathlib import Path
 from typing import Any
@@ -24,14 +24,27 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 
 ROOT = Path(__file__).resolve().parent.parent
 BINARY = Path(os.environ.get("CLAIMGATE", ROOT / "target/release/claimgate"))
+# Another build, to measure beside it.
+PLAIN_BINARY = Path(os.environ["CLAIMGATE_PLAIN"]) if "CLAIMGATE_PLAIN" in os.environ else None
 TOOLS = Path(sys.executable).parent
 PROXY_CORE, LOAD_CORE = sorted(os.sched_getaffinity(0))[:2]
 ISSUER = "https://id.example.com/realms/acme"
 AUDIENCE = "orders-api"
-CONNECTIONS = 32
 PORTS = cycle(range(10_000, 11_000))
-ROUNDS = int(os.environ.get("ROUNDS", "15"))
-SECONDS = int(os.environ.get("SECONDS_PER_ROUND", "1"))
+
+
+@dataclass(frozen=True)
+class Setup:
+    """How a proxy listens. With two workers it shares the load's core too."""
+
+    tls: bool = False
+    workers: int = 1
+
+    def cores(self) -> str:
+        return ",".join(map(str, [PROXY_CORE, LOAD_CORE][: self.workers]))
+
+
+ONE_WORKER = Setup()
 
 
 @dataclass(frozen=True)
@@ -39,9 +52,14 @@ class Server:
     process: subprocess.Popen[bytes]
     port: int
 
+    def children(self) -> list[int]:
+        pid = self.process.pid
+        return list(map(int, Path(f"/proc/{pid}/task/{pid}/children").read_text().split()))
+
     def cpu_seconds(self) -> float:
-        fields = Path(f"/proc/{self.process.pid}/stat").read_text().rsplit(")", 1)[1].split()
-        return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
+        stats = [Path(f"/proc/{pid}/stat").read_text() for pid in [self.process.pid, *self.children()]]
+        ticks = sum(int(field) for stat in stats for field in stat.rsplit(")", 1)[1].split()[11:13])
+        return ticks / os.sysconf("SC_CLK_TCK")
 
     def mebibytes(self, field: str = "VmRSS") -> float:
         status = Path(f"/proc/{self.process.pid}/status").read_text()
@@ -51,53 +69,15 @@ class Server:
         return len(os.listdir(f"/proc/{self.process.pid}/fd"))
 
     def stop(self) -> None:
-        self.process.kill()
+        # nginx's master must end its own workers.
+        if self.process.poll() is None and self.children():
+            self.process.terminate()
+        else:
+            self.process.kill()
         self.process.wait()
 
 
-@dataclass(frozen=True)
-class Sample:
-    cpu_us: float
-    per_second: float
-    p50_ms: float
-    p99_ms: float
-
-
-@dataclass(frozen=True)
-class Load:
-    """Requests for one server, each of which must get `status`."""
-
-    server: Server
-    # A file, or what makes a new one that lasts so many seconds.
-    requests: Path | Callable[[int], Path]
-    status: int = 200
-
-    def run(self, seconds: int) -> Sample:
-        requests = self.requests(seconds) if callable(self.requests) else self.requests
-        before = self.server.cpu_seconds()
-        options = ["-t1", f"-c{CONNECTIONS}", f"-d{seconds}s", "-s", ROOT / "benches/load.lua"]
-        target = [f"http://127.0.0.1:{self.server.port}", "--", requests, self.status]
-        output = subprocess.check_output(pinned(LOAD_CORE, ["wrk", *options, *target]), text=True)
-        cpu = self.server.cpu_seconds() - before
-        if callable(self.requests):
-            requests.unlink()
-        result = json.loads(output.splitlines()[-1])
-        if result["wrong"] or result["errors"] or not result["requests"]:
-            raise SystemExit(f"{self.server.process.args!r}: not every answer was {self.status}: {result}")
-        count = result["requests"]
-        return Sample(cpu * 1e6 / count, count * 1e6 / result["us"], result["p50"] / 1e3, result["p99"] / 1e3)
-
-
-def medians(loads: Sequence[Load]) -> list[Sample]:
-    """Interleaves the loads, so that drift in the machine's speed hits them alike."""
-    for load in loads:
-        load.run(1)
-    rounds = [[load.run(SECONDS) for load in loads] for _ in range(ROUNDS)]
-    columns = ([astuple(sample) for sample in samples] for samples in zip(*rounds, strict=True))
-    return [Sample(*map(statistics.median, zip(*rows, strict=True))) for rows in columns]
-
-
-def pinned(core: int, command: Iterable[object]) -> list[str]:
+def pinned(core: int | str, command: Iterable[object]) -> list[str]:
     return ["taskset", "-c", str(core), *map(str, command)]
 
 
@@ -163,7 +143,17 @@ class Rig:
         jwk = jwt.algorithms.RSAAlgorithm.to_jwk(public, as_dict=True) | {"kid": "k1", "alg": "RS256"}
         self.jwks = self.write(json.dumps({"keys": [jwk]}))
         self.pem = self.write(public.public_bytes(Encoding.PEM, PublicFormat.SubjectPublicKeyInfo).decode())
-        self.upstream = self.nginx(LOAD_CORE, "", 'return 200 "ok";')
+        (folder / "files").mkdir()
+        for kibibytes in (64, 1024):
+            (folder / f"files/{kibibytes}").write_bytes(os.urandom(kibibytes << 10))
+        answer = 'root .; if ($uri !~ ^/files/) { return 200 "ok"; }'
+        self.upstream = self.nginx(LOAD_CORE, "sendfile on;", answer)
+
+    @cached_property
+    def certificate(self) -> Path:
+        """A server's certificate and its key, in one file."""
+        new = "openssl req -x509 -newkey rsa:2048 -nodes -subj /CN=localhost -keyout /dev/stdout"
+        return self.write(subprocess.run(new.split(), capture_output=True, text=True, check=True).stdout)
 
     def write(self, content: str, suffix: str = "") -> Path:
         with tempfile.NamedTemporaryFile("w", dir=self.folder, suffix=suffix, delete=False) as file:
@@ -178,7 +168,7 @@ class Rig:
         lines = ("\t".join([path.format(n), *map(": ".join, one.items())]) for n, one in enumerate(headers))
         return self.write("\n".join(lines))
 
-    def start(self, core: int, port: int, command: Sequence[object]) -> Server:
+    def start(self, core: int | str, port: int, command: Sequence[object]) -> Server:
         with (self.folder / f"{port}.log").open("ab") as log:
             server = Server(subprocess.Popen(pinned(core, command), cwd=self.folder, stderr=log), port)
         self.stack.callback(server.stop)
@@ -192,23 +182,34 @@ class Rig:
         until(f"{command[0]} listens", listens)
         return server
 
-    def nginx(self, core: int, preamble: str, location: str, port: int = 0) -> Server:
+    def nginx(
+        self,
+        cores: int | str,
+        preamble: str,
+        location: str,
+        port: int = 0,
+        listen: str = "",
+        workers: int = 1,
+    ) -> Server:
         port = port or free_port()
+        processes = f"worker_processes {workers};" if workers > 1 else "master_process off;"
         config = f"""
-            daemon off; master_process off; pid {port}.pid; error_log stderr;
+            daemon off; {processes} pid {port}.pid; error_log stderr;
             events {{ worker_connections 4096; }}
             http {{
-                access_log off; keepalive_requests 1000000000; {preamble}
-                server {{ listen 127.0.0.1:{port}; location / {{ {location} }} }}
+                access_log off; keepalive_requests 1000000000; large_client_header_buffers 4 32k; {preamble}
+                server {{ listen 127.0.0.1:{port} {listen}; location / {{ {location} }} }}
             }}"""
         return self.start(
-            core, port, ["/usr/sbin/nginx", "-p", ".", "-e", "stderr", "-c", self.write(config)]
+            cores, port, ["/usr/sbin/nginx", "-p", ".", "-e", "stderr", "-c", self.write(config)]
         )
 
     def provider(self, issuer: str = ISSUER) -> dict[str, Any]:
         return {"issuer": issuer, "audiences": AUDIENCE, "jwks_file": str(self.jwks)}
 
-    def claimgate(self, **settings: object) -> "Claimgate":
+    def claimgate(
+        self, setup: Setup = ONE_WORKER, binary: Path = BINARY, /, **settings: object
+    ) -> "Claimgate":
         port, admin = free_port(), free_port()
         base = {
             "listen": f"127.0.0.1:{port}",
@@ -217,8 +218,10 @@ class Rig:
             "log": {"access": "off"},
             "providers": {"acme": self.provider()},
         }
+        if setup.tls:
+            settings["tls"] = {"cert_file": str(self.certificate), "key_file": str(self.certificate)}
         config = self.write(yaml.safe_dump(base | settings, sort_keys=False))
-        server = self.start(PROXY_CORE, port, [BINARY, "serve", "--config", config])
+        server = self.start(setup.cores(), port, [binary, "serve", "--config", config])
         return Claimgate(server.process, port, admin, config)
 
 
