@@ -3,7 +3,7 @@
 FROM rust:1.95-bookworm AS build
 WORKDIR /src
 COPY . .
-RUN cargo build --release --locked && deploy/docker/rootfs.sh target/release/claimgate /rootfs
+RUN rustup component add llvm-tools && scripts/tune.sh && deploy/docker/rootfs.sh target/tuned/claimgate /rootfs
 
 FROM scratch
 COPY --from=build /rootfs /
