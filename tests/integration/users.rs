@@ -73,6 +73,8 @@ async fn a_long_file_is_checked_as_one_and_its_faults_are_capped() {
         (format!("{sound}  x: {{identities: idp:7}}\n"), 1, "also belongs to `u7`"),
         (format!("{sound}users: {{}}\n"), 1, "users: is written twice"),
         (sound.replace("u3: {", "u3: {enabled: maybe, "), 1, "users.u3.enabled"),
+        (sound.replace("u3: {", "u3: {groups: [!a, b], "), 1, "starts with `!`, after line 5"),
+        (sound.replace("u3: {", "u3: {name: \u{1b}, "), 1, "not allowed at line 5"),
         (file(30_000, "identities: N"), 21, "more than the 20"),
         (file(30_000, "identity: idp:N"), 21, "did you mean `identities`"),
         (file(30_000, "enabled: "), 21, "is blank"),

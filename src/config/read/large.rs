@@ -3,9 +3,11 @@
 //! `serde_yaml` holds all of a file's events at once, at over twenty times its size. This takes
 //! them one by one from another port of the same parser, libyaml.
 
+use std::cell::Cell;
 use std::collections::HashMap;
 use std::io::{BufReader, Chain, Read};
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{self, AssertUnwindSafe};
+use std::sync::Once;
 
 use libyaml_safer::{Event, EventData, Mark, Parser, ScalarStyle};
 
@@ -22,8 +24,8 @@ type TakePart<'a> = &'a mut dyn FnMut(Node);
 
 struct Builder<'a> {
     parser: Parser<BufReader<Chain<&'a [u8], &'a [u8]>>>,
-    /// The text's, in bytes.
-    length: u64,
+    text: &'a str,
+    last_end: Mark,
     anchors: HashMap<String, Anchored>,
     events: usize,
     aliases: usize,
@@ -45,9 +47,15 @@ pub fn parse<'a>(text: &'a str, take_part: Option<TakePart<'a>>) -> Result<Node,
     let line_end: &[u8] = if text.ends_with(LINE_ENDS) { b"" } else { b"\n" };
     // It decodes all that it is offered at once, at four bytes a character.
     parser.set_input(BufReader::new(text.as_bytes().chain(line_end)));
-    let length = text.len() as u64;
-    let mut builder =
-        Builder { parser, length, anchors: HashMap::new(), events: 0, aliases: 0, take_part };
+    let mut builder = Builder {
+        parser,
+        text,
+        last_end: Mark::default(),
+        anchors: HashMap::new(),
+        events: 0,
+        aliases: 0,
+        take_part,
+    };
     builder.document().map_err(|error| format!("{error}{}", usual_cause(text)))
 }
 
@@ -72,9 +80,13 @@ impl Builder<'_> {
 
     fn next(&mut self) -> Result<Event, String> {
         self.events += 1;
-        // The parser panics on some text that it should refuse.
-        let parsed = catch_unwind(AssertUnwindSafe(|| self.parser.parse()));
-        parsed.map_err(|_| "it has a tag that is unfinished")?.map_err(describe)
+        // The parser panics on a tag that a comma follows, as in `[!a, b]`.
+        let Some(parsed) = unless_it_panics(|| self.parser.parse()) else {
+            return Err(format!("expected {NO_TAGS}, after {}", self.last_end));
+        };
+        let event = parsed.map_err(|error| describe(&error, self.text))?;
+        self.last_end = event.end_mark;
+        Ok(event)
     }
 
     /// `section` is its name, if it is a value of the top-level map.
@@ -86,7 +98,8 @@ impl Builder<'_> {
         let (anchor, tag, node) = match start.data {
             EventData::Alias { anchor } => return self.follow(&anchor, mark),
             EventData::Scalar { anchor, tag, mut value, style, .. } => {
-                let has_our_line_end = start.end_mark.index > self.length && value.ends_with('\n');
+                let has_our_line_end =
+                    start.end_mark.index > self.text.len() as u64 && value.ends_with('\n');
                 if has_our_line_end {
                     value.pop();
                 }
@@ -175,8 +188,32 @@ fn is_null(text: &str, tag: Option<&str>, style: ScalarStyle) -> bool {
     may_be && matches!(text, "" | "~" | "null" | "Null" | "NULL")
 }
 
-fn describe(error: libyaml_safer::Error) -> String {
-    let Some(mark) = error.problem_mark() else { return error.problem().into() };
+/// Keeps the panic's own message out of the log.
+fn unless_it_panics<T>(work: impl FnOnce() -> T) -> Option<T> {
+    thread_local!(static IS_EXPECTED: Cell<bool> = const { Cell::new(false) });
+    static HOOK: Once = Once::new();
+    HOOK.call_once(|| {
+        let usual = panic::take_hook();
+        panic::set_hook(Box::new(move |about| {
+            if !IS_EXPECTED.get() {
+                usual(about);
+            }
+        }));
+    });
+    IS_EXPECTED.set(true);
+    let outcome = panic::catch_unwind(AssertUnwindSafe(work));
+    IS_EXPECTED.set(false);
+    outcome.ok()
+}
+
+fn describe(error: &libyaml_safer::Error, text: &str) -> String {
+    let Some(mark) = error.problem_mark() else {
+        let is_refused = |c: char| c.is_control() && !matches!(c, '\t' | '\u{85}');
+        return match text.lines().position(|line| line.contains(is_refused)) {
+            Some(position) => format!("{} at line {}", error.problem(), position + 1),
+            None => error.problem().into(),
+        };
+    };
     match (error.context(), error.context_mark()) {
         (Some(context), Some(start)) => {
             format!("{}, {}", at(error.problem(), mark), at(context, start))
@@ -214,7 +251,8 @@ mod tests {
             let ours = parse(&text, None);
             // The two differ on tags that mean nothing, such as `!!st,r`. And `serde_yaml`
             // mixes up anchors once a name has come three times.
-            let is_about_a_tag = ours.as_ref().is_err_and(|error| error.contains("tag"));
+            let is_about_a_tag =
+                ours.as_ref().is_err_and(|error| error.contains(NO_TAGS) || error.contains("tag"));
             if is_about_a_tag || text.matches("&a").count() > 2 {
                 continue;
             }
