@@ -2,12 +2,9 @@
 
 use std::convert::Infallible;
 use std::future::{Future, poll_fn};
-use std::io;
-use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
 use std::net::IpAddr;
 use std::pin::{Pin, pin};
 use std::sync::Arc;
-use std::task::Poll;
 
 use bytes::Bytes;
 use futures_util::FutureExt;
@@ -17,32 +14,28 @@ use hyper::body::{Body as _, Incoming};
 use hyper::server::conn::{http1, http2};
 use hyper::service::service_fn;
 use hyper_util::rt::TokioIo;
-use rustls::ServerConfig;
 use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
-use tokio::time::{Instant, timeout, timeout_at};
-use tokio_rustls::TlsAcceptor;
+use tokio::time::{Instant, timeout};
 
 use super::allowance::Allowance;
 use super::body::Body;
 use super::handler::{Handler, Options};
 use super::hop;
 use super::leftover::Leftover;
+use super::opening::open;
 use super::paced::{Paced, Pacer};
 use super::peer::{ConnectionPermit, Drain, Peer};
 use super::rest::Awake;
-use super::socket::{STREAM_WINDOW, Socket};
+use super::socket::STREAM_WINDOW;
 use super::stream::Stream;
-use super::trouble::Trouble;
+use super::supervise::{Outcome, supervise};
 use super::upload::Upload;
-use super::watchdog::{Activity, LAST_CALL, Overdue, Watchdog};
+use super::watchdog::{Activity, LAST_CALL, Watchdog};
 use crate::config::Limits;
-use crate::message::root_cause;
 
 /// On one HTTP/2 connection.
 const MAX_STREAMS: u32 = 200;
-const REFUSED_STREAM: &str =
-    "over HTTP/2, it is malformed, over `limits.header_size`, or one stream too many";
 
 /// What the connections of one listener share.
 pub(super) struct Shared<H> {
@@ -50,12 +43,6 @@ pub(super) struct Shared<H> {
     pub drain: Drain,
     pub allowance: Allowance,
     pub awake: Awake,
-}
-
-/// Why hyper is no longer run.
-enum Outcome {
-    Ended,
-    Rests,
 }
 
 pub(super) async fn serve<H: Handler>(
@@ -100,17 +87,16 @@ pub(super) async fn serve<H: Handler>(
         watchdog.awake = None;
         let rest = stream.rest(&unparsed);
         drop(unparsed);
-        tokio::select! {
+        let has_a_request = tokio::select! {
             biased;
-            woken = rest => match woken {
-                Ok(()) => continue,
-                Err(_) => return,
-            },
-            _ = poll_fn(|cx| watchdog.poll(cx)) => {}
-            () = shared.drain.started.cancelled() => {}
+            woken = rest => woken.is_ok(),
+            _ = poll_fn(|cx| watchdog.poll(cx)) => false,
+            () = shared.drain.started.cancelled() => false,
+        };
+        if !has_a_request {
+            let _ = Box::pin(timeout(LAST_CALL, stream.shutdown())).await;
+            return;
         }
-        let _ = Box::pin(timeout(LAST_CALL, stream.shutdown())).await;
-        return;
     }
 }
 
@@ -174,40 +160,6 @@ async fn serve_http1<H: Handler>(
     }
 }
 
-/// One who sends nothing, such as a port check or a browser's spare connection, is no trouble.
-async fn open(
-    socket: TcpStream,
-    tls: Option<Arc<ServerConfig>>,
-    peer: &mut Peer,
-    permit: ConnectionPermit,
-    deadline: Instant,
-) -> Option<Stream> {
-    let socket: Box<dyn Socket> = match tls {
-        None => Box::new(socket),
-        Some(config) => {
-            let Ok(Ok(1)) = timeout_at(deadline, socket.peek(&mut [0])).await else { return None };
-            let handshake = timeout_at(deadline, TlsAcceptor::from(config).accept(socket)).await;
-            let too_slow = |_| Err(io::Error::other("it took longer than `limits.header_timeout`"));
-            let socket = match handshake.unwrap_or_else(too_slow) {
-                Ok(socket) => socket,
-                // That is how a load balancer's health check hangs up.
-                Err(error) if matches!(error.kind(), ConnectionReset | BrokenPipe) => return None,
-                Err(error) => {
-                    peer.report(Trouble::Handshake(root_cause(&error)));
-                    return None;
-                }
-            };
-            peer.certificates = socket.get_ref().1.peer_certificates().unwrap_or_default().into();
-            Box::new(socket)
-        }
-    };
-    let opened = timeout_at(deadline, Stream::open(socket, peer.activity.clone(), permit)).await;
-    if opened.is_err() && peer.activity.is_in_a_head() {
-        peer.report(Trouble::SlowHead);
-    }
-    opened.ok()?.ok()
-}
-
 /// Has the handler answer one request, and fits the answer to the connection.
 fn exchange<H: Handler>(
     handler: &H,
@@ -239,51 +191,4 @@ fn exchange<H: Handler>(
         response.body_mut().keep_busy(busy);
         response
     })
-}
-
-/// Runs a connection to its end, or until it should rest. It is asked to finish when idle or draining, and dropped when
-/// it stalls or ignores the request.
-async fn supervise<C: Future<Output = hyper::Result<()>>>(
-    mut connection: Pin<&mut C>,
-    finish: fn(Pin<&mut C>),
-    peer: &Peer,
-    watchdog: &mut Watchdog,
-) -> Outcome {
-    let mut draining = pin!(peer.drain.started.cancelled().fuse());
-    let mut is_finishing = false;
-    let mut outcome = Outcome::Ended;
-    let trouble = poll_fn(|cx| {
-        loop {
-            if let Poll::Ready(ended) = connection.as_mut().poll(cx) {
-                return Poll::Ready(ended.err().and_then(|error| Trouble::of(&error)));
-            }
-            // Streams that come after our GOAWAY are left for the caller to send again.
-            if !is_finishing {
-                for _ in 0..peer.activity.take_refused_streams() {
-                    peer.report(Trouble::Malformed(REFUSED_STREAM.into()));
-                }
-            }
-            match watchdog.poll(cx) {
-                Poll::Pending if draining.as_mut().poll(cx).is_ready() => watchdog.drain(),
-                Poll::Pending => return Poll::Pending,
-                Poll::Ready(Overdue::Awake) => {
-                    outcome = Outcome::Rests;
-                    return Poll::Ready(None);
-                }
-                Poll::Ready(Overdue::Idle) if !is_finishing => watchdog.extend(),
-                Poll::Ready(Overdue::Idle) => return Poll::Ready(None),
-                Poll::Ready(Overdue::Head) => return Poll::Ready(Some(Trouble::SlowHead)),
-                Poll::Ready(Overdue::Reading) => {
-                    return Poll::Ready(Some(Trouble::Stalled("the caller read nothing")));
-                }
-            }
-            is_finishing = true;
-            watchdog.awake = None;
-            finish(connection.as_mut());
-        }
-    });
-    if let Some(trouble) = trouble.await {
-        peer.report(trouble);
-    }
-    outcome
 }

@@ -23,6 +23,8 @@ const HTTP2_PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 const MAX_READ_AHEAD: usize = 16 << 10;
 /// How long a closed connection is still read, if no more is expected.
 const LINGER: Duration = Duration::from_millis(500);
+/// TCP's first window.
+const SENT_AT_ONCE: u64 = 14_000;
 /// How long it is read in all.
 pub(super) const LINGER_TOTAL: Duration = Duration::from_secs(30);
 
@@ -32,6 +34,7 @@ pub struct Stream {
     /// Read to tell the protocol, to look for a hang-up or to end a rest, and not yet handed on.
     peeked: BytesMut,
     activity: Arc<Activity>,
+    written: u64,
     /// Set for HTTP/2.
     frames: Option<Frames>,
     /// Once we have closed our side: the end of the present pause, and of all reading.
@@ -47,8 +50,15 @@ impl Stream {
         permit: ConnectionPermit,
     ) -> io::Result<Self> {
         let peeked = BytesMut::new();
-        let mut this =
-            Self { socket, peeked, activity, frames: None, linger: None, _permit: permit };
+        let mut this = Self {
+            socket,
+            peeked,
+            activity,
+            written: 0,
+            frames: None,
+            linger: None,
+            _permit: permit,
+        };
         while this.peeked.len() < HTTP2_PREFACE.len() && HTTP2_PREFACE.starts_with(&this.peeked) {
             poll_fn(|cx| this.poll_peek(cx)).await?;
             this.activity.head_started();
@@ -98,13 +108,22 @@ impl Stream {
         Ok(())
     }
 
-    fn wrote(&self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
+    /// Whether nothing is unread or to come, and the caller has all of its answer by now.
+    fn may_just_close(&mut self, cx: &mut Context<'_>) -> bool {
+        self.activity.expects_no_more()
+            && !self.activity.tunnel.load(Relaxed)
+            && self.written <= SENT_AT_ONCE
+            && self.poll_peek(cx).is_pending()
+    }
+
+    fn wrote(&mut self, outcome: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         self.activity.traffic.set_unflushed(true);
         self.activity.set_blocked(outcome.is_pending());
-        if self.is_http2()
-            && let Poll::Ready(Ok(bytes)) = outcome
-        {
-            self.activity.spoke(bytes);
+        if let Poll::Ready(Ok(bytes)) = outcome {
+            self.written += bytes as u64;
+            if self.is_http2() {
+                self.activity.spoke(bytes);
+            }
         }
         outcome
     }
@@ -193,11 +212,7 @@ impl AsyncWrite for Stream {
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let this = &mut *self;
         this.activity.traffic.set_waiting(false);
-        // With nothing unread and nothing to come, closing the socket is enough.
-        if this.linger.is_none()
-            && this.activity.expects_no_more()
-            && this.poll_peek(cx).is_pending()
-        {
+        if this.linger.is_none() && this.may_just_close(cx) {
             return Poll::Ready(Ok(()));
         }
         if this.linger.is_none() && ready!(Pin::new(&mut this.socket).poll_shutdown(cx)).is_err() {

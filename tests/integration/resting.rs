@@ -106,3 +106,17 @@ async fn at_rest_the_timeouts_and_a_shutdown_still_close_it() {
     assert_eq!(patient.exit_code().await, Some(0));
     assert_eq!(patient.logged("stopped").await["connections_cut_off"], 0);
 }
+
+#[apply(timed_test)]
+async fn a_websocket_whose_handshake_said_close_still_hears_the_app_hang_up() {
+    let (address, _) = listen(async |mut socket, _| {
+        read_until(&mut socket, "\r\n\r\n").await;
+        let answer = "HTTP/1.1 101 OK\r\nconnection: upgrade\r\nupgrade: websocket\r\n\r\nbye";
+        socket.write_all(answer.as_bytes()).await.unwrap();
+    })
+    .await;
+    let rest = format!("upstream: http://{address}\nlimits: {{body_timeout: 1h}}\n{ROUTES}");
+    let (gate, _issuer) = simple("", &rest).await;
+    let handshake = head("GET /", "connection: upgrade, close\r\nupgrade: websocket\r\n");
+    assert!(read_until(&mut raw(gate.address, handshake).await, "").await.ends_with("bye"));
+}

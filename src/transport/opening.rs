@@ -1,0 +1,50 @@
+//! The start of a caller's connection: the TLS handshake, and the first bytes.
+
+use std::io;
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
+use std::sync::Arc;
+
+use rustls::ServerConfig;
+use tokio::net::TcpStream;
+use tokio::time::{Instant, timeout_at};
+use tokio_rustls::TlsAcceptor;
+
+use super::peer::{ConnectionPermit, Peer};
+use super::socket::Socket;
+use super::stream::Stream;
+use super::trouble::Trouble;
+use crate::message::root_cause;
+
+/// One who sends nothing, such as a port check or a browser's spare connection, is no trouble.
+pub(super) async fn open(
+    socket: TcpStream,
+    tls: Option<Arc<ServerConfig>>,
+    peer: &mut Peer,
+    permit: ConnectionPermit,
+    deadline: Instant,
+) -> Option<Stream> {
+    let socket: Box<dyn Socket> = match tls {
+        None => Box::new(socket),
+        Some(config) => {
+            let Ok(Ok(1)) = timeout_at(deadline, socket.peek(&mut [0])).await else { return None };
+            let handshake = timeout_at(deadline, TlsAcceptor::from(config).accept(socket)).await;
+            let too_slow = |_| Err(io::Error::other("it took longer than `limits.header_timeout`"));
+            let socket = match handshake.unwrap_or_else(too_slow) {
+                Ok(socket) => socket,
+                // That is how a load balancer's health check hangs up.
+                Err(error) if matches!(error.kind(), ConnectionReset | BrokenPipe) => return None,
+                Err(error) => {
+                    peer.report(Trouble::Handshake(root_cause(&error)));
+                    return None;
+                }
+            };
+            peer.certificates = socket.get_ref().1.peer_certificates().unwrap_or_default().into();
+            Box::new(socket)
+        }
+    };
+    let opened = timeout_at(deadline, Stream::open(socket, peer.activity.clone(), permit)).await;
+    if opened.is_err() && peer.activity.is_in_a_head() {
+        peer.report(Trouble::SlowHead);
+    }
+    opened.ok()?.ok()
+}
