@@ -26,8 +26,12 @@ impl Secrets {
         }
         // A client that does not know where a key goes tries these.
         if places.iter().any(|(_, kind)| *kind == Accepts::ApiKey) {
-            places.push((TokenPlace::bearer(), Accepts::ApiKey));
-            places.push((TokenPlace::BasicPassword, Accepts::ApiKey));
+            for place in [TokenPlace::bearer(), TokenPlace::BasicPassword] {
+                let usual = (place, Accepts::ApiKey);
+                if !places.contains(&usual) {
+                    places.push(usual);
+                }
+            }
         }
         Self { places, directory }
     }

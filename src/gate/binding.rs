@@ -7,6 +7,7 @@ use crate::clock::{self, Time};
 use crate::config::Dpop;
 use crate::credential::{self, ClientCertificate, Via};
 use crate::identity::Principal;
+use crate::jose::Claims;
 use crate::jose::dpop::{self, Checked, Expected};
 use crate::policy::Policy;
 use crate::reason::{Reason, Refusal, Trace};
@@ -16,9 +17,9 @@ const PROOF_LEEWAY: Time = 30.0;
 
 /// What `cnf` names.
 #[derive(Default)]
-struct Binding {
-    certificate: Option<String>,
-    dpop_key: Option<String>,
+struct Binding<'a> {
+    certificate: Option<&'a str>,
+    dpop_key: Option<&'a str>,
 }
 
 /// Gives the DPoP proof, if one was needed. It must then be spent.
@@ -28,13 +29,14 @@ pub fn check(
     request: &Request<'_>,
     trace: &mut Trace,
 ) -> Result<Option<Checked>, Refusal> {
-    let binding = if principal.is_bound { read(principal)? } else { Binding::default() };
-    if let Some(thumbprint) = &binding.certificate {
+    let claims = principal.claims.to_read("cnf");
+    let binding = read(principal, &claims)?;
+    if let Some(thumbprint) = binding.certificate {
         check_certificate(thumbprint, request.certificate)?;
     }
     let refuse = |expected, found| Err(Refusal::new(Reason::BadProof, "binding", expected, found));
     let is_required = principal.provider.config.dpop == Some(Dpop::Require);
-    match (&binding.dpop_key, principal.via) {
+    match (binding.dpop_key, principal.via) {
         (Some(key), Via::DpopToken) => {
             check_proof(key, policy, principal, request, trace).map(Some)
         }
@@ -48,9 +50,11 @@ pub fn check(
 }
 
 /// Refuses a way of binding that cannot be checked.
-fn read(principal: &Principal) -> Result<Binding, Refusal> {
+fn read<'c>(principal: &Principal, claims: &'c Claims) -> Result<Binding<'c>, Refusal> {
     let mut binding = Binding::default();
-    let claims = principal.claims.to_read("cnf");
+    if !principal.is_bound {
+        return Ok(binding);
+    }
     let confirmation = claims.get("cnf").unwrap_or(&Value::Null);
     let unchecked = || {
         let expected = "no `cnf`, or one with only `x5t#S256`, or with `dpop` set, `jkt`";
@@ -62,8 +66,8 @@ fn read(principal: &Principal) -> Result<Binding, Refusal> {
     let methods = confirmation.as_object().filter(|methods| !methods.is_empty());
     for (method, value) in methods.ok_or_else(unchecked)? {
         match (method.as_str(), value.as_str()) {
-            ("x5t#S256", Some(thumbprint)) => binding.certificate = Some(thumbprint.into()),
-            ("jkt", Some(thumbprint)) if takes_dpop => binding.dpop_key = Some(thumbprint.into()),
+            ("x5t#S256", Some(thumbprint)) => binding.certificate = Some(thumbprint),
+            ("jkt", Some(thumbprint)) if takes_dpop => binding.dpop_key = Some(thumbprint),
             _ => return Err(unchecked()),
         }
     }
