@@ -184,6 +184,12 @@ class Lab:
     def front(self, name, gate_port, port, app_port=None):
         getattr(self, name.replace("-", "_"))(gate_port, port, app_port)
 
+    def behind(self, name, port, app_port=None, **settings):
+        """Starts a claimgate for forward auth, and on `port` the proxy that asks it."""
+        asked = {"upstream": None, "forward_auth": {"convention": name}, "trusted_proxies": "127.0.0.1"}
+        self.front(name, self.gate(**asked, **settings).port, port, app_port)
+        return f"http://127.0.0.1:{port}"
+
     def nginx(self, gate_port, port, app_port=None):
         server = self.shipped("nginx.conf", gate_port, app_port)
         self.nginx_with(server.replace("listen 8080", f"listen 127.0.0.1:{port}"), port)

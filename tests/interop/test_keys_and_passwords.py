@@ -29,13 +29,6 @@ def settings(lab):
     return {"providers": SHARED_SECRET_PROVIDER | ours, "users": users}, key
 
 
-def behind(lab, name, **settings):
-    asked = {"upstream": None, "forward_auth": {"convention": name}, "trusted_proxies": "127.0.0.1"}
-    port = free_port()
-    lab.front(name, lab.gate(**asked, **settings).port, port)
-    return f"http://127.0.0.1:{port}"
-
-
 def curl(url, *options):
     return json.loads(run("curl", "--silent", "--fail", "--noproxy", "*", *options, url))
 
@@ -54,7 +47,7 @@ def test_under_forward_auth_each_passes_and_none_reaches_the_app(lab, name):
     ours, key = settings(lab)
     after, addition = CLEARING[name]
     lab.edit_shipped = lambda text: text.replace(after, after + addition, 1)
-    url = behind(lab, name, **ours)
+    url = lab.behind(name, free_port(), **ours)
     for options in [
         ["--header", f"X-Api-Key: {key}"],
         ["--header", f"Authorization: Bearer {key}"],
@@ -69,7 +62,7 @@ def test_under_forward_auth_each_passes_and_none_reaches_the_app(lab, name):
 @pytest.mark.parametrize("name", FRONTS)
 def test_under_forward_auth_a_caller_past_the_limit_is_told_when_to_return(lab, name):
     routes = [{"path": "/closed", "auth": "deny"}]
-    url = behind(lab, name, rate_limit={"requests": 2, "per": "1h"}, routes=routes)
+    url = lab.behind(name, free_port(), rate_limit={"requests": 2, "per": "1h"}, routes=routes)
     replies = [fetch(path, bearer(token())) for path in [f"{url}/closed", url, url, url]]
     waits = [int(reply.headers.get("retry-after", 0)) for reply in replies]
     is_told = name != "ingress-nginx"

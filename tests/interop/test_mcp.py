@@ -27,8 +27,7 @@ def start(lab, front=None):
         "routes": ROUTES,
     }
     if front:
-        settings |= {"forward_auth": {"convention": front}, "trusted_proxies": "127.0.0.1"}
-        lab.front(front, lab.gate(upstream=None, **settings).port, port, app)
+        lab.behind(front, port, app, **settings)
     else:
         lab.gate(port, upstream=f"http://127.0.0.1:{app}", **settings)
     return url

@@ -7,7 +7,7 @@ from urllib.parse import urlencode
 from urllib.request import HTTPCookieProcessor, ProxyHandler, build_opener
 
 import pytest
-from support import BINARY, HERE, bearer, fetch, free_port, run, until
+from support import BINARY, FRONTS, HERE, bearer, fetch, free_port, run, until
 
 OURS = "urn:opaque:orders"
 JOB = {"client_id": "job", "client_secret": "secret"}
@@ -121,11 +121,9 @@ def test_a_proof_that_one_replica_took_is_refused_by_another_on_the_same_redis(l
     run("node", HERE / "dpop_client.js", issuer, "urn:orders", url, lab.gate(**shared).url, timeout=120)
 
 
-@pytest.mark.parametrize("name", ["nginx", "envoy", "caddy", "traefik", "ingress-nginx"])
+@pytest.mark.parametrize("name", FRONTS)
 def test_dpop_works_under_forward_auth(lab, name):
     issuer, port = start_provider(lab), free_port()
     url = f"http://127.0.0.1:{port}"
-    asked = {"upstream": None, "forward_auth": {"convention": name}, "trusted_proxies": "127.0.0.1"}
-    gate = lab.gate(public_url=url, providers=settings(issuer, dpop="allow"), **asked)
-    lab.front(name, gate.port, port)
+    lab.behind(name, port, public_url=url, providers=settings(issuer, dpop="allow"))
     run("node", HERE / "dpop_client.js", issuer, OURS, url, timeout=120)
