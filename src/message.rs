@@ -1,6 +1,10 @@
 //! Makes values fit for a message to an operator.
 
+use std::borrow::Cow;
 use std::fmt::Display;
+
+/// rustls's word for bytes that are not TLS.
+pub const NOT_TLS: &str = "InvalidContentType";
 
 /// Bounds text that a caller chose, so that one request cannot write kilobytes of log.
 pub fn clip(text: impl Display, max_bytes: usize) -> String {
@@ -18,17 +22,128 @@ pub fn list<T: Display>(items: impl IntoIterator<Item = T>) -> String {
     if items.is_empty() { "none".into() } else { items.join(", ") }
 }
 
-/// The innermost error of a chain, which is the one that names the cause.
-pub fn root_cause(mut error: &(dyn std::error::Error + 'static)) -> String {
+/// Whether it shows as nothing or as a plain space, drives a terminal, or reorders the text around it.
+pub fn is_invisible(c: char) -> bool {
+    let is_formatting = matches!(
+        c,
+        '\u{200b}'..='\u{200f}'
+            | '\u{2028}'..='\u{202f}'
+            | '\u{2060}'..='\u{206f}'
+            | '\u{fff9}'..='\u{fffb}'
+            | '\u{e0000}'..='\u{e007f}'
+    );
+    c.is_control()
+        || is_formatting
+        || matches!(c, '\u{a0}' | '\u{ad}' | '\u{61c}' | '\u{180e}' | '\u{feff}')
+}
+
+/// The two joiners stay: Persian, Indic scripts and emoji are spelled with them.
+fn needs_escaping(c: char) -> bool {
+    is_invisible(c) && !matches!(c, '\u{200c}' | '\u{200d}')
+}
+
+/// Outside text as one line that is safe for a terminal.
+pub fn printable(text: &str) -> String {
+    let mut safe = String::with_capacity(text.len());
+    for c in text.chars() {
+        if needs_escaping(c) {
+            safe.extend(c.escape_default());
+        } else {
+            safe.push(c);
+        }
+    }
+    safe
+}
+
+/// The same JSON value, safe for a terminal. A JSON writer has escaped only what is below a space.
+pub fn printable_json(json: &str) -> Cow<'_, str> {
+    let is_left = |c: char| c > ' ' && needs_escaping(c);
+    if !json.contains(is_left) {
+        return json.into();
+    }
+    let mut safe = String::with_capacity(json.len());
+    for c in json.chars() {
+        if !is_left(c) {
+            safe.push(c);
+            continue;
+        }
+        for unit in c.encode_utf16(&mut [0; 2]) {
+            safe.push_str(&format!("\\u{unit:04x}"));
+        }
+    }
+    safe.into()
+}
+
+/// Whether two texts are the same but for the case of their letters, in any script.
+pub fn differs_by_case(first: &str, second: &str) -> bool {
+    first != second && folded(first).eq(folded(second))
+}
+
+/// The letters in one case. Going through upper case makes `ß` and `SS`, or `ς` and `σ`, alike.
+pub fn folded(text: &str) -> impl Iterator<Item = char> {
+    text.chars().flat_map(char::to_uppercase).flat_map(char::to_lowercase)
+}
+
+/// The innermost error of a chain, in its own words.
+pub fn innermost(mut error: &(dyn std::error::Error + 'static)) -> String {
     while let Some(source) = error.source() {
         error = source;
     }
-    let text = error.to_string();
+    error.to_string()
+}
+
+/// Why a call of ours failed.
+pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
+    const PLAIN: &str = "write http:// (or redis://) for it, or name its TLS port";
+    let text = innermost(error);
     if text.contains("UnknownIssuer") {
         "certificate not trusted; put its CA in `ca_file`".into()
     } else if text.contains("CaUsedAsEndEntity") {
         "certificate not trusted: the server presents a CA certificate as its own".into()
+    } else if text.contains(NOT_TLS) {
+        format!("the port answers in plain text, not TLS; {PLAIN}")
+    } else if text.contains("tls handshake eof") {
+        format!("the server hung up during the TLS handshake; if the port is a plain one, {PLAIN}")
     } else {
         text.replace("Connection refused", "connection refused")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::{Value, json};
+
+    use super::*;
+
+    #[apply(timed_test)]
+    fn what_drives_or_reorders_a_terminal_is_escaped_and_other_text_stays() {
+        for hostile in
+            "\u{1b}\u{7f}\u{85}\u{9b}\u{61c}\u{200f}\u{2028}\u{202e}\u{2066}\u{e0041}".chars()
+        {
+            let text = format!("a\\{hostile}b");
+            assert!(printable(&text).is_ascii() && !printable(&text).contains(hostile));
+            let json = json!({&text: [text]});
+            let shown = printable_json(&format!("{json:#}")).into_owned();
+            assert!(!shown.contains(hostile), "{shown}");
+            assert_eq!(serde_json::from_str::<Value>(&shown).unwrap(), json);
+        }
+        for plain in ["José", "山田", "می\u{200c}خواهم", "👩\u{200d}💻", "a\\b \"c\""]
+        {
+            assert_eq!((&*printable(plain), &*printable_json(plain)), (plain, plain));
+        }
+    }
+
+    #[apply(timed_test)]
+    fn letter_case_is_told_in_any_script() {
+        for (first, second, differs) in [
+            ("Ann", "ann", true),
+            ("JÖRG", "jörg", true),
+            ("STRASSE", "straße", true),
+            ("ΟΔΟΣ", "οδος", true),
+            ("ann", "ann", false),
+            ("ann", "anne", false),
+        ] {
+            assert_eq!(differs_by_case(first, second), differs, "{first}");
+        }
     }
 }

@@ -2,8 +2,9 @@
 
 use clap::Args;
 
-use super::common::{ConfigFile, Outcome, prepare, print_warnings, printable, runtime};
+use super::common::{ConfigFile, Outcome, prepare, print_warnings, runtime};
 use crate::digest;
+use crate::message::printable;
 use crate::provider::{Provider, Providers};
 use crate::reason::Reason;
 

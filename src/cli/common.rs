@@ -4,10 +4,12 @@ use std::io::Read;
 use std::path::PathBuf;
 
 use clap::Args;
+use serde_json::Value;
 use tokio::runtime::{Builder, Runtime};
 
 use crate::app::Prepared;
 use crate::config::{Input, Report, text};
+use crate::message::printable_json;
 
 // The flag of every command that reads a configuration. A doc comment here would reach `--help`.
 #[derive(Args)]
@@ -51,11 +53,8 @@ pub fn argument_or_stdin(argument: &str) -> Result<String, String> {
     text::value(&bytes).map_err(|error| format!("standard input: {error}"))
 }
 
-/// Text from a token, made safe for a terminal.
-pub fn printable(text: &str) -> String {
-    text.chars()
-        .map(|c| if c.is_control() { c.escape_default().to_string() } else { c.into() })
-        .collect()
+pub fn print_json(value: &Value) {
+    say!("{}", printable_json(&format!("{value:#}")));
 }
 
 pub fn print_warnings(report: &Report) {

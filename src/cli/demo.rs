@@ -12,11 +12,12 @@ use http::{Request, Response};
 use serde_json::{Map, Value, json};
 use tokio::sync::mpsc;
 
-use super::common::{Outcome, prepare, printable, runtime};
+use super::common::{Outcome, prepare, runtime};
 use crate::app::App;
 use crate::clock;
 use crate::config::{Algorithm, HttpUrl, Input, Limits};
 use crate::jose::SigningKey;
+use crate::message::printable;
 use crate::provider::{Http, Web};
 use crate::telemetry::log;
 use crate::transport::{Body, Drain, Handler, Listener, Options, Peer, Workers};

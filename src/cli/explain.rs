@@ -10,12 +10,13 @@ use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::{Map, Value, json};
 
-use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, printable, runtime};
+use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, print_json, runtime};
 use crate::app::System;
 use crate::config::TokenPlace;
 use crate::credential::{api_key, dpop};
 use crate::gate::{self, Decision, Mode};
 use crate::jose::Token;
+use crate::message::printable;
 use crate::policy;
 use crate::provider::{Provider, ProviderSet};
 use crate::reason::{Step, Trace};
@@ -71,7 +72,7 @@ impl Explain {
         });
         let steps = trace.finish(decision.refusal());
         if self.json {
-            say!("{:#}", as_json(&decision, &steps))
+            print_json(&as_json(&decision, &steps))
         } else {
             show(&decision, &steps)
         }

@@ -7,12 +7,13 @@ use argon2::password_hash::PasswordHasher;
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, printable, runtime};
+use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, print_json, runtime};
 use crate::clock;
 use crate::config::KeyHash;
 use crate::credential::api_key;
 use crate::directory::{Directory, Enrollment, Status};
 use crate::jose;
+use crate::message::printable;
 
 /// The arguments of `claimgate users`.
 #[derive(Args)]
@@ -151,7 +152,7 @@ async fn list(directory: &Directory, as_json: bool) -> Result<(), String> {
     });
     let rows: Vec<Value> = listed.chain(enrolled).collect();
     if as_json {
-        say!("{:#}", Value::from(rows));
+        print_json(&rows.into());
         return Ok(());
     }
     let columns = ["user", "status", "source", "identities", "email", "note"];

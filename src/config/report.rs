@@ -7,6 +7,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::message::printable;
+
 const MAX_FILE_BYTES: u64 = 256 << 20;
 /// Of faults, and of warnings, in a file that a program may have written.
 const MAX_FINDINGS: usize = 20;
@@ -190,9 +192,11 @@ impl Finding {
 
 impl Display for Finding {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        // A users file may be made from what strangers typed. A parser's message has several lines.
+        let message = self.message.lines().map(printable).collect::<Vec<_>>().join("\n");
         match self.place.as_str() {
-            "" => write!(f, "{}: {}", self.file, self.message),
-            place => write!(f, "{}: {place}: {}", self.file, self.message),
+            "" => write!(f, "{}: {message}", self.file),
+            place => write!(f, "{}: {}: {message}", self.file, printable(place)),
         }
     }
 }

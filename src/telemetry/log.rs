@@ -1,6 +1,6 @@
 //! Structured logs. A thread of their own writes them, so a stalled reader costs lines, never requests.
 
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Instant;
 
@@ -11,6 +11,8 @@ use tracing_subscriber::filter::Targets;
 use tracing_subscriber::layer::SubscriberExt;
 use tracing_subscriber::util::SubscriberInitExt;
 use tracing_subscriber::{Layer, fmt};
+
+use crate::message::printable_json;
 
 const QUEUED_LINES: usize = 4096;
 
@@ -23,8 +25,8 @@ pub struct Logger {
 
 /// Sends the process's log to `output`: text for people, or JSON lines.
 pub fn start(output: impl Write + Send + 'static, for_people: bool) -> Logger {
-    let (writer, worker) =
-        NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LINES).finish(output);
+    let queue = NonBlockingBuilder::default().lossy(true).buffered_lines_limit(QUEUED_LINES);
+    let (writer, worker) = queue.finish(Escaping(output));
     let dropped = writer.error_counter();
     let layer = fmt::layer().with_writer(writer).with_target(false);
     let layer = if for_people {
@@ -36,6 +38,20 @@ pub fn start(output: impl Write + Send + 'static, for_people: bool) -> Logger {
     let ours = Targets::new().with_target("claimgate", Level::INFO);
     let _ = tracing_subscriber::registry().with(ours).with(layer).try_init();
     Logger { dropped, _worker: worker }
+}
+
+/// A log is read on a terminal in the end, whatever its form. Each write is one whole line.
+struct Escaping<W>(W);
+
+impl<W: Write> Write for Escaping<W> {
+    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
+        self.0.write_all(printable_json(&String::from_utf8_lossy(line)).as_bytes())?;
+        Ok(line.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush()
+    }
 }
 
 /// Limits the lines that callers can cause, so that a flood of bad requests cannot fill a disk.

@@ -132,3 +132,31 @@ async fn completions_name_the_commands() {
         );
     }
 }
+
+#[apply(timed_test)]
+async fn outside_text_is_escaped_in_the_list_of_users_in_findings_and_in_the_log() {
+    let (gate, issuer) = simple("unknown_users: enroll", "").await;
+    gate.allows(get("/").bearer(&issuer.token(json!({"email": HOSTILE, "name": HOSTILE})))).await;
+    let list = ["users", "list", "--config", "config.yaml"];
+    let table = gate.folder.run(&list).await.stdout;
+    assert!(table.contains("\\u{202e}") && is_harmless(&table), "{table}");
+    let json = gate.folder.run(&[&list[..], &["--json"]].concat()).await.stdout;
+    assert!(is_harmless(&json), "{json}");
+    assert_eq!(serde_json::from_str::<Value>(&json).unwrap()[0]["name"], HOSTILE);
+
+    let users = r#"users: {"a\u202e": {identities: "\u009b2J"}}"#;
+    let config = issuer.config("", "upstream: http://127.0.0.1:1\nusers: {file: users.yaml}");
+    let findings = Folder::new().with("users.yaml", users).check(config).await.stderr;
+    assert!(findings.contains("expected provider:id") && is_harmless(&findings), "{findings}");
+
+    let folder = Folder::new();
+    let serve =
+        folder.command_after("mkfifo log; (tee raw <log >&2 &)", "serve -c config.yaml 2>log");
+    let gate = Gate::launch_as(serve, folder, &issuer.config("", "")).await.ready().await;
+    let token = issuer.token(json!({"aud": HOSTILE}));
+    let line = gate.refuses(get("/").bearer(&token), 401, "wrong_audience").await;
+    assert_eq!(line["found"], HOSTILE);
+    let raw = || std::fs::read_to_string(gate.folder.path("raw")).unwrap();
+    until("the line is in the file", async || raw().contains("wrong_audience")).await;
+    assert!(is_harmless(&raw()), "{}", raw());
+}

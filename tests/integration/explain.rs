@@ -103,12 +103,15 @@ async fn explain_agrees_with_the_proxy_and_recognises_the_common_traps() {
 #[apply(timed_test)]
 async fn explain_keeps_a_tokens_text_from_driving_the_terminal() {
     let (gate, issuer) = simple("token_from: [{cookie: jwt}]", "").await;
-    let output = gate
-        .folder
-        .run(&["explain", "--config", "config.yaml", &issuer.token(json!({"aud": "\u{1b}[2J"}))])
-        .await;
-    assert!(
-        output.stdout.contains("reject: wrong_audience") && !output.stdout.contains('\u{1b}'),
-        "{output:?}"
-    );
+    let token = issuer.token(json!({"aud": HOSTILE}));
+    for flags in [&[][..], &["--json"]] {
+        let arguments = [&["explain", "--config", "config.yaml", &token], flags].concat();
+        let output = gate.folder.run(&arguments).await;
+        assert!(
+            output.stdout.contains("wrong_audience") && is_harmless(&output.stdout),
+            "{output:?}"
+        );
+    }
+    let (_, report) = explain(&gate, "/", &token).await;
+    assert_eq!(report["steps"].as_array().unwrap().last().unwrap()["found"], HOSTILE);
 }

@@ -8,6 +8,7 @@ use regex::Regex;
 use super::de;
 use super::yaml::{Node, Scalar};
 use crate::config::report::Report;
+use crate::message::is_invisible;
 
 pub const UNEXPANDED: &str = "is a placeholder that nothing expands";
 pub const HOW_TO_REFER: &str = "write ${env:NAME} or ${file:PATH}";
@@ -68,13 +69,6 @@ fn may_be_a_reference(secret: &str) -> bool {
         && secret.bytes().all(|byte| byte.is_ascii_uppercase() || byte == b'_');
     let starts = ["./", "../", "vault:", "arn:", "{\""];
     is_a_name || secret.contains("://") || starts.iter().any(|start| secret.starts_with(start))
-}
-
-/// Text that looks like none, in an editor.
-fn is_invisible(c: char) -> bool {
-    let is_formatting =
-        matches!(c, '\u{200b}'..='\u{200f}' | '\u{2028}'..='\u{202f}' | '\u{2060}'..='\u{2069}');
-    c.is_control() || is_formatting || matches!(c, '\u{a0}' | '\u{ad}' | '\u{feff}')
 }
 
 /// Looks at every value of a file, after its references have been expanded.
