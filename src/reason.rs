@@ -143,6 +143,11 @@ impl Refusal {
         if applies { self.hint(hint) } else { self }
     }
 
+    pub fn found_instead(mut self, found: impl Display) -> Self {
+        self.0.found = clip(found, 400);
+        self
+    }
+
     pub fn at_provider(mut self, name: &Arc<str>) -> Self {
         self.0.provider = Some(name.clone());
         self

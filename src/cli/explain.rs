@@ -19,7 +19,7 @@ use crate::jose::Token;
 use crate::message::printable;
 use crate::policy;
 use crate::provider::{Provider, ProviderSet};
-use crate::reason::{Step, Trace};
+use crate::reason::{Reason, Refusal, Step, Trace};
 
 const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
 
@@ -60,7 +60,7 @@ impl Explain {
             client: Ipv4Addr::LOCALHOST.into(),
         };
         let mut trace = Trace::on();
-        let decision = runtime()?.block_on(async {
+        let mut decision = runtime()?.block_on(async {
             if let Some(signer) = &system.signer
                 && issuer_of(&token) == signer.issuer()
                 && let Err(error) = signer.load().await
@@ -70,6 +70,9 @@ impl Explain {
             system.directory.watch().await;
             system.gate.decide(&request, Mode::DryRun, &mut trace).await
         });
+        if token.is_empty() {
+            decision.outcome = decision.outcome.map_err(name_the_empty_token);
+        }
         let steps = trace.finish(decision.refusal());
         if self.json {
             print_json(&as_json(&decision, &steps))
@@ -139,6 +142,14 @@ impl Explain {
         }
         Ok((headers, self.path.query().map(Into::into)))
     }
+}
+
+/// An empty argument stands for a request with no token, and is as often a variable that is not set.
+fn name_the_empty_token(refusal: Refusal) -> Refusal {
+    if refusal.reason != Reason::MissingToken || refusal.found != "none" {
+        return refusal;
+    }
+    refusal.hint("the token that was given is empty; if it is in a variable, see that it is set")
 }
 
 fn provider_of<'s>(token: &str, set: &ProviderSet, system: &'s System) -> Option<&'s Provider> {

@@ -14,6 +14,7 @@ mod proof;
 mod secrets;
 pub mod session;
 mod shown;
+pub mod slips;
 pub mod subprotocols;
 pub mod token;
 

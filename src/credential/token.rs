@@ -9,7 +9,7 @@ use http::header::AUTHORIZATION;
 use super::places::{self, Positions};
 use super::proof::{Proof, Via};
 use super::shown::{Context, Credential, Kind, Whereabouts};
-use super::{api_key, jwt, opaque, own_token, password};
+use super::{api_key, jwt, opaque, own_token, password, slips};
 use crate::config::TokenPlace;
 use crate::directory::Directory;
 use crate::jose::Token;
@@ -88,6 +88,16 @@ pub fn in_hand<'a>(token: Cow<'a, [u8]>, accepted: &ProviderSet) -> Credential<'
 }
 
 pub async fn prove<'a>(
+    token: &'a [u8],
+    whereabouts: Option<Whereabouts<'_>>,
+    sources: Sources<'a>,
+    trace: &mut Trace,
+) -> Result<Proof<'a>, Refusal> {
+    let proof = prove_by_form(token, whereabouts, sources, trace).await;
+    proof.map_err(|refusal| slips::reword(refusal, token))
+}
+
+async fn prove_by_form<'a>(
     token: &'a [u8],
     whereabouts: Option<Whereabouts<'_>>,
     sources: Sources<'a>,

@@ -8,10 +8,9 @@ use super::enroll::enroll;
 use super::spend::Ledger;
 use super::{headers, origin};
 use crate::config::Auth;
-use crate::credential::{Credential, Kind, Proof, certificate, password, session, token};
+use crate::credential::{Credential, Kind, Proof, certificate, password, session, slips, token};
 use crate::directory::{Directory, Passwords};
 use crate::identity::{Cache, Headers, Identified, Identities, Principal};
-use crate::message::list;
 use crate::policy::{self, Policy, Route};
 use crate::provider::{ProviderSet, Providers};
 use crate::reason::{Reason, Refusal, Trace};
@@ -174,10 +173,8 @@ impl Gate {
         if route.auth == Auth::Optional {
             return Ok(None);
         }
-        Err(why_absent.unwrap_or_else(|| {
-            let expected = format!("a token in {}", list(&route.providers.places));
-            Refusal::new(Reason::MissingToken, "credential", expected, "none")
-        }))
+        let missing = || slips::missing(&route.providers.places, request.target.headers);
+        Err(why_absent.unwrap_or_else(missing))
     }
 
     /// Steps 3 and 4, or the cache's memory of them.

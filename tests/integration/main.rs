@@ -15,6 +15,7 @@ mod app_headers;
 mod awkward_apps;
 mod awkward_callers;
 mod basic_rp;
+mod causes;
 mod claim_shapes;
 mod cli;
 mod config;

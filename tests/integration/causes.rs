@@ -1,0 +1,39 @@
+//! The first mistakes that people make, and the words that they get for them.
+
+use crate::support::*;
+
+/// All that a log line says of the cause.
+fn words(line: &Value) -> String {
+    format!("{} {}", line["found"], line["hint"])
+}
+
+#[apply(timed_test)]
+async fn a_token_that_is_sent_wrongly_is_named_and_not_repeated() {
+    let (gate, issuer) = simple("", "").await;
+    let token = issuer.good();
+    gate.allows(get("/").bearer(&token)).await;
+    for (value, reason, cause) in [
+        (token.clone(), "missing_token", "with no `Bearer`"),
+        (format!("Bearer:{token}"), "missing_token", "with no `Bearer` and space"),
+        (format!("JWT {token}"), "missing_token", "`JWT` in place of `Bearer`"),
+        ("secret word".into(), "missing_token", "with no `Bearer`"),
+        (format!("Bearer Bearer {token}"), "malformed_token", "scheme once"),
+        (format!("Bearer \"{token}\""), "malformed_token", "in quotes"),
+        ("Bearer".into(), "malformed_token", "an empty token"),
+        ("Bearer null".into(), "malformed_token", "the word `null`"),
+        ("Bearer $TOKEN".into(), "malformed_token", "a placeholder"),
+    ] {
+        let line = gate.refuses(get("/").header("authorization", &value), 401, reason).await;
+        assert!(words(&line).contains(cause) && !words(&line).contains("opaque"), "{line}");
+        assert!(!words(&line).contains("secret") && !line.to_string().contains(&token[..20]));
+    }
+    assert_eq!(gate.refuses(get("/"), 401, "missing_token").await["found"], "none");
+    for (token, cause) in [("", "is empty"), ("Bearer ", "is empty"), ("null", "`null`")] {
+        let output = gate.folder.run(&["explain", "-c", "config.yaml", token]).await;
+        assert!(output.code == 1 && output.stdout.contains(cause), "{output:?}");
+    }
+
+    let (gate, issuer) = simple("token_from: [{header: X-Token}]", "").await;
+    let line = gate.refuses(get("/").bearer(&issuer.good()), 401, "missing_token").await;
+    assert!(words(&line).contains("an Authorization header that no provider reads"), "{line}");
+}
