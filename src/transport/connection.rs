@@ -55,6 +55,7 @@ pub(super) async fn serve<H: Handler>(
     let mut peer = Peer {
         address,
         secure: tls.is_some(),
+        expects_tls: false,
         certificates: Arc::default(),
         activity: Activity::new(),
         drain: shared.drain.clone(),

@@ -1,7 +1,7 @@
 //! The start of a caller's connection: the TLS handshake, and the first bytes.
 
 use std::io;
-use std::io::ErrorKind::{BrokenPipe, ConnectionReset};
+use std::io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof};
 use std::sync::Arc;
 
 use rustls::ServerConfig;
@@ -13,7 +13,7 @@ use super::peer::{ConnectionPermit, Peer};
 use super::socket::Socket;
 use super::stream::Stream;
 use super::trouble::Trouble;
-use crate::message::root_cause;
+use crate::message::{NOT_TLS, innermost, root_cause};
 
 /// One who sends nothing, such as a port check or a browser's spare connection, is no trouble.
 pub(super) async fn open(
@@ -34,7 +34,7 @@ pub(super) async fn open(
                 // That is how a load balancer's health check hangs up.
                 Err(error) if matches!(error.kind(), ConnectionReset | BrokenPipe) => return None,
                 Err(error) => {
-                    peer.report(Trouble::Handshake(root_cause(&error)));
+                    peer.report(Trouble::Handshake(why_it_failed(&error)));
                     return None;
                 }
             };
@@ -46,5 +46,18 @@ pub(super) async fn open(
     if opened.is_err() && peer.activity.is_in_a_head() {
         peer.report(Trouble::SlowHead);
     }
-    opened.ok()?.ok()
+    let stream = opened.ok()?.ok()?;
+    peer.expects_tls = stream.starts_as_tls();
+    Some(stream)
+}
+
+fn why_it_failed(handshake: &io::Error) -> String {
+    let cause = innermost(handshake);
+    if cause.contains(NOT_TLS) {
+        "the caller sent plain text; use https:// in place of http://".into()
+    } else if handshake.kind() == UnexpectedEof {
+        cause
+    } else {
+        root_cause(handshake)
+    }
 }

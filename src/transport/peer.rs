@@ -21,6 +21,8 @@ pub struct Peer {
     pub address: IpAddr,
     /// Whether it speaks TLS.
     pub secure: bool,
+    /// Whether it began a TLS handshake where HTTP was due.
+    pub(super) expects_tls: bool,
     /// The chain that it presented in the handshake, leaf first.
     pub certificates: Arc<[CertificateDer<'static>]>,
     pub(super) activity: Arc<Activity>,
@@ -34,6 +36,10 @@ pub struct Peer {
 
 impl Peer {
     pub(super) fn report(&self, trouble: Trouble) {
+        let trouble = match trouble {
+            Trouble::Malformed(_) if self.expects_tls => Trouble::TlsOnAPlainPort,
+            other => other,
+        };
         if let Some(troubles) = &self.troubles {
             troubles.note(self.address, trouble);
         }

@@ -100,6 +100,11 @@ impl Stream {
         self.frames.is_some()
     }
 
+    /// Whether its first bytes are a TLS handshake record (RFC 8446 §5.1). Only valid when just opened.
+    pub(super) fn starts_as_tls(&self) -> bool {
+        self.peeked.starts_with(&[22, 3])
+    }
+
     /// While it sends an answer, hyper sees a hang-up only if it holds no byte of a next request.
     fn look_for_a_hang_up(&mut self, cx: &mut Context<'_>) -> io::Result<()> {
         while self.peeked.len() < MAX_READ_AHEAD && self.poll_peek(cx)?.is_ready() {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use prometheus::IntCounterVec;
 
-use crate::message::{clip, root_cause};
+use crate::message::{clip, innermost};
 use crate::telemetry::log::Throttle;
 
 const RAW_CHARACTERS: &str = "the target cannot be parsed; \
@@ -16,6 +16,7 @@ const RAW_CHARACTERS: &str = "the target cannot be parsed; \
 pub(super) enum Trouble {
     Handshake(String),
     Malformed(String),
+    TlsOnAPlainPort,
     HeadTooLarge,
     SlowHead,
     Stalled(&'static str),
@@ -39,7 +40,7 @@ impl Trouble {
         if !error.is_parse() && !http2.is_some_and(h2::Error::is_library) {
             return None;
         }
-        let cause = root_cause(error);
+        let cause = innermost(error);
         Some(Self::Malformed(if cause == "invalid URI" { RAW_CHARACTERS.into() } else { cause }))
     }
 }
@@ -49,6 +50,12 @@ impl TroubleLog {
         let (cause, error) = match trouble {
             Trouble::Handshake(error) => ("tls", format!("the TLS handshake failed: {error}")),
             Trouble::Malformed(error) => ("malformed", format!("a request was refused: {error}")),
+            Trouble::TlsOnAPlainPort => (
+                "malformed",
+                "the caller speaks TLS, and this port is plain HTTP; \
+                 use http:// in place of https://, or set `tls`"
+                    .into(),
+            ),
             Trouble::HeadTooLarge => (
                 "too_large",
                 "a request is over `limits.header_size`, or has more than 100 headers".into(),

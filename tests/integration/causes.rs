@@ -1,5 +1,8 @@
 //! The first mistakes that people make, and the words that they get for them.
 
+use tokio::io::AsyncWriteExt;
+use tokio::net::TcpStream;
+
 use crate::support::*;
 
 /// All that a log line says of the cause.
@@ -36,4 +39,27 @@ async fn a_token_that_is_sent_wrongly_is_named_and_not_repeated() {
     let (gate, issuer) = simple("token_from: [{header: X-Token}]", "").await;
     let line = gate.refuses(get("/").bearer(&issuer.good()), 401, "missing_token").await;
     assert!(words(&line).contains("an Authorization header that no provider reads"), "{line}");
+}
+
+#[apply(timed_test)]
+async fn https_to_a_plain_port_is_named_in_each_direction() {
+    let (issuer, api) = (Issuer::start().await, Api::start().await);
+    let as_https = |url: &str| url.replace("http://", "https://");
+    let upstream = format!("upstream: {}", as_https(&api.server.url));
+    let gate = Gate::start(&issuer.config("", &upstream)).await;
+    let reply = gate.send(get("/").bearer(&issuer.good())).await;
+    let line = gate.log_of(&reply).await.to_string();
+    assert!(reply.status == 502 && line.contains("not TLS; write http://"), "{line}");
+
+    gate.folder.write("https.yaml", as_https(&issuer.config("", &upstream)));
+    let output = gate.folder.run(&["check", "--online", "-c", "https.yaml"]).await;
+    assert!(output.code == 1 && output.stderr.contains("not TLS; write http://"), "{output:?}");
+
+    let mut hello = Vec::new();
+    let client =
+        rustls::ClientConnection::new(Ca::new().client(None).into(), "a".try_into().unwrap());
+    client.unwrap().write_tls(&mut hello).unwrap();
+    let mut caller = TcpStream::connect(gate.address).await.unwrap();
+    caller.write_all(&hello).await.unwrap();
+    assert_eq!(gate.logged("use http:// in place of https://").await["cause"], "malformed");
 }
