@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use http::StatusCode;
 
-use crate::message::clip;
+use crate::message::{clip, differs_by_case};
 
 macro_rules! reasons {
     ($($variant:ident $name:literal $status:ident $fix:literal,)*) => {
@@ -141,6 +141,23 @@ impl Refusal {
 
     pub fn hint_if(self, applies: bool, hint: &str) -> Self {
         if applies { self.hint(hint) } else { self }
+    }
+
+    /// Says so if a value that was found is a wanted one in another case.
+    pub fn hint_at_case<'w>(
+        self,
+        wanted: impl Iterator<Item = &'w String> + Clone,
+        found: impl IntoIterator<Item = impl AsRef<str>>,
+    ) -> Self {
+        for value in found {
+            let value = value.as_ref();
+            if let Some(near) = wanted.clone().find(|wanted| differs_by_case(wanted, value)) {
+                return self.hint(format_args!(
+                    "`{value}` and `{near}` differ only in letter case, and are compared exactly"
+                ));
+            }
+        }
+        self
     }
 
     pub fn found_instead(mut self, found: impl Display) -> Self {

@@ -124,7 +124,7 @@ impl Directory {
                 return Err(disabled(principal));
             }
             (None, UnknownUsers::Allow) => Standing::Guest,
-            (None, UnknownUsers::Reject) => return Err(unknown_user(principal)),
+            (None, UnknownUsers::Reject) => return Err(self.stranger(principal)),
             (None, UnknownUsers::Enroll | UnknownUsers::Apply) => {
                 match Box::pin(self.store()?.get(principal)).await? {
                     Some(enrollment) => Standing::Enrolled(self.approved_name(enrollment)?),
@@ -136,6 +136,17 @@ impl Directory {
             trace.pass("user", || (format!("an enabled user with the identity {principal}"), name));
         }
         Ok(standing)
+    }
+
+    fn stranger(&self, principal: &str) -> Refusal {
+        let refusal = unknown_user(principal);
+        match self.users.in_another_case(principal) {
+            Some((identity, user)) => refusal.hint(format_args!(
+                "the identity `{identity}` of `{user}` differs only in letter case, and identities \
+                 are compared exactly; if it is the same person, write it as the token has it"
+            )),
+            None => refusal,
+        }
     }
 
     /// The `sub` of a token that we issued is a user's name or a principal. It counts while it still

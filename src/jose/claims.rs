@@ -222,7 +222,8 @@ impl Claims {
             const KEYCLOAK: &str = "Keycloak's default audience is `account`; add an audience mapper \
                 to the client. Accepting `account` would accept every client of the realm";
             let refusal =
-                Refusal::new(Reason::WrongAudience, "audience", expected(), list(texts(value)));
+                Refusal::new(Reason::WrongAudience, "audience", expected(), list(texts(value)))
+                    .hint_at_case(accepted.iter(), texts(value));
             return Err(
                 refusal.hint_if(found.iter().any(|audience| audience == "account"), KEYCLOAK)
             );

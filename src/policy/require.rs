@@ -111,12 +111,10 @@ impl Requirement {
         }
         let expected = || format!("all of: {}", list(&self.scopes));
         if !self.scopes.iter().all(|scope| caller.scopes.contains(scope)) {
-            return Err(Refusal::new(
-                Reason::InsufficientScope,
-                "scopes",
-                expected(),
-                list(caller.scopes),
-            ));
+            let missing = self.scopes.iter().filter(|scope| !caller.scopes.contains(scope));
+            let refusal =
+                Refusal::new(Reason::InsufficientScope, "scopes", expected(), list(caller.scopes));
+            return Err(refusal.hint_at_case(missing, caller.scopes));
         }
         trace.pass("scopes", || (expected(), list(caller.scopes)));
         Ok(())
@@ -135,7 +133,8 @@ impl Requirement {
                 "groups",
                 expected(),
                 list(caller.groups.iter()),
-            );
+            )
+            .hint_at_case(self.groups.iter(), caller.groups.iter());
             return Err(refusal.hint_if(has_group_overage(&caller.claims.whole()), OVERAGE));
         }
         trace.pass("groups", || (expected(), list(caller.groups.iter())));
@@ -149,7 +148,8 @@ impl Requirement {
             let found = || claims.find_each(claim).into_iter().flat_map(texts);
             if !found().any(|value| values.iter().any(|wanted| *wanted == value)) {
                 let refusal =
-                    Refusal::new(Reason::RequirementFailed, "claims", expected(), list(found()));
+                    Refusal::new(Reason::RequirementFailed, "claims", expected(), list(found()))
+                        .hint_at_case(values.iter(), found());
                 return Err(with_nesting_hint(
                     refusal,
                     &caller.claims.whole(),

@@ -63,3 +63,30 @@ async fn https_to_a_plain_port_is_named_in_each_direction() {
     caller.write_all(&hello).await.unwrap();
     assert_eq!(gate.logged("use http:// in place of https://").await["cause"], "malformed");
 }
+
+#[apply(timed_test)]
+async fn a_value_that_differs_only_in_letter_case_is_refused_and_named() {
+    let issuer = Issuer::start().await;
+    let rules = "require: {scopes: read, groups: admins, claims: {team: red}}";
+    let folder =
+        Folder::new().with("users.yaml", "users: {jorg: {identities: 'idp:Jörg@corp.test'}}");
+    let gate = Gate::start_in(folder, &issuer.config(rules, "users: {file: users.yaml}")).await;
+    let call = |changes| {
+        let good =
+            json!({"sub": "Jörg@corp.test", "scope": "read", "groups": "admins", "team": "red"});
+        get("/").bearer(&issuer.token(merge(good, changes)))
+    };
+    assert_eq!(gate.allows(call(json!({}))).await.user(), "jorg");
+    for (claim, near, far, status, reason) in [
+        ("sub", "JÖRG@corp.test", "jorg@corp.test", 403, "unknown_user"),
+        ("aud", "API", "apis", 401, "wrong_audience"),
+        ("scope", "Read", "reads", 403, "insufficient_scope"),
+        ("groups", "Admins", "admin", 403, "requirement_failed"),
+        ("team", "RED", "blue", 403, "requirement_failed"),
+    ] {
+        for value in [near, far] {
+            let line = gate.refuses(call(json!({claim: value})), status, reason).await;
+            assert_eq!(words(&line).contains("only in letter case"), value == near, "{line}");
+        }
+    }
+}

@@ -3,12 +3,14 @@
 
 use std::hash::{BuildHasher, RandomState};
 use std::ops::Range;
+use std::sync::OnceLock;
 
 use hashbrown::HashTable;
 
 use crate::config::settings::api_key::ApiKey;
 use crate::config::settings::users::User;
 use crate::config::values::Secret;
+use crate::message::{differs_by_case, folded};
 
 /// Users in the order of the file, to be found by name or by identity.
 #[derive(Default)]
@@ -22,6 +24,8 @@ pub struct UserTable {
     /// A name's place in `texts`, and its user's in `entries`.
     by_name: Index,
     by_identity: Index,
+    /// Only a refusal needs it.
+    by_folded_identity: OnceLock<Index>,
 }
 
 type Place = Range<u32>;
@@ -80,6 +84,22 @@ impl UserTable {
 
     pub fn with_identity(&self, identity: &str) -> Option<(&str, User)> {
         Some(self.unpack(&self.entries[self.position(&self.by_identity, identity)?]))
+    }
+
+    /// An identity that differs from this one only in letter case, and its user's name.
+    pub fn in_another_case(&self, identity: &str) -> Option<(&str, &str)> {
+        let hash = |text: &str| self.hasher.hash_one(folded(text).collect::<String>());
+        let index = self.by_folded_identity.get_or_init(|| {
+            let mut index = Index::with_capacity(self.by_identity.len());
+            let rehash = |(at, _): &(Place, u32)| hash(self.text(at));
+            for owned in &self.by_identity {
+                index.insert_unique(rehash(owned), owned.clone(), rehash);
+            }
+            index
+        });
+        let (at, position) =
+            index.find(hash(identity), |(at, _)| differs_by_case(self.text(at), identity))?;
+        Some((self.text(at), self.name_at(*position as usize)?))
     }
 
     pub fn name_at(&self, position: usize) -> Option<&str> {
