@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+use base64::Engine;
+use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use x509_parser::prelude::{FromDer, X509Certificate};
 
 /// UTF-8 or UTF-16, with or without a byte-order mark.
@@ -62,11 +64,22 @@ pub fn pem_blocks(bytes: &[u8]) -> Result<Vec<pem::Pem>, String> {
     pem::parse_many(text).map_err(|_| "has a damaged PEM block; export the file again".into())
 }
 
+/// The DER in a file with no PEM block. Consoles such as Keycloak's show it as bare base64.
+pub(crate) fn der(bytes: &[u8]) -> Vec<u8> {
+    let decoded = decode(bytes).ok().and_then(|text| from_bare_base64(&text));
+    decoded.unwrap_or_else(|| bytes.to_vec())
+}
+
+fn from_bare_base64(text: &str) -> Option<Vec<u8>> {
+    let digits = text.replace(|c: char| c.is_whitespace() || ['"', '\''].contains(&c), "");
+    STANDARD_PAD_INDIFFERENT.decode(digits).ok()
+}
+
 /// The DER of the private key in a PEM or DER file.
 pub(crate) fn private_key(bytes: &[u8]) -> Result<Vec<u8>, String> {
     let blocks = pem_blocks(bytes)?;
     if blocks.is_empty() {
-        return Ok(bytes.to_vec());
+        return Ok(der(bytes));
     }
     let Some(block) = blocks.iter().find(|block| block.tag().ends_with("PRIVATE KEY")) else {
         return Err("holds no private key".into());
@@ -85,7 +98,7 @@ pub(crate) fn certificates(bytes: &[u8]) -> Result<Vec<Vec<u8>>, String> {
         .map(pem::Pem::into_contents)
         .collect();
     if found.is_empty() {
-        found.push(bytes.to_vec());
+        found.push(der(bytes));
     }
     let readable = found.iter().all(|der| X509Certificate::from_der(der).is_ok());
     if readable { Ok(found) } else { Err("is not a certificate in PEM or DER".into()) }

@@ -1,4 +1,4 @@
-//! Public keys and X.509 certificates that an operator registers, in PEM or DER.
+//! Public keys and X.509 certificates that an operator registers, in PEM, DER or bare base64.
 //!
 //! Chains are checked here and not by webpki, which refuses the version 1 and CA certificates
 //! that `openssl` makes by default and that partners sign with.
@@ -34,17 +34,17 @@ impl Bundle {
                     .into(),
             );
         }
-        let blocks: Vec<&[u8]> = if blocks.is_empty() {
-            vec![bytes]
+        let blocks = if blocks.is_empty() {
+            vec![text::der(bytes)]
         } else {
-            blocks.iter().map(pem::Pem::contents).collect()
+            blocks.into_iter().map(pem::Pem::into_contents).collect()
         };
         let mut bundle = Self::default();
         for der in blocks {
-            if X509Certificate::from_der(der).is_ok() {
-                bundle.certificates.push(der.to_vec());
+            if X509Certificate::from_der(&der).is_ok() {
+                bundle.certificates.push(der);
             } else {
-                bundle.keys.push(public_key(der)?);
+                bundle.keys.push(public_key(&der)?);
             }
         }
         Ok(bundle)

@@ -86,7 +86,11 @@ fn key_files(
     let place = config.place("key_files");
     let mut bundle = Bundle::default();
     for path in paths {
-        if let Some(file) = report.load(&place, path, Bundle::parse) {
+        if public_text::is_a_public_key(path.as_os_str().as_encoded_bytes())
+            && !report.resolve(path).exists()
+        {
+            report.fault(&place, "takes the names of files; save this key in one, as it is");
+        } else if let Some(file) = report.load(&place, path, Bundle::parse) {
             bundle.merge(file);
         }
     }

@@ -90,3 +90,29 @@ async fn a_value_that_differs_only_in_letter_case_is_refused_and_named() {
         }
     }
 }
+
+#[apply(timed_test)]
+async fn a_public_key_is_taken_as_keycloaks_console_shows_it() {
+    let (signer, other) = (key(Algorithm::RS256), key(Algorithm::RS256));
+    let pem = signer.public_pem().unwrap();
+    let lines: Vec<_> = pem.lines().filter(|line| !line.starts_with('-')).collect();
+    let config = |file: &str| {
+        format!("providers: {{p: {{issuer: i, audiences: api, key_files: '{file}'}}}}")
+    };
+    let call = |key: &SigningKey| {
+        let claims = json!({"iss": "i", "aud": "api", "sub": "ann", "exp": now() + 600});
+        get("/").bearer(&key.sign(&json!({"kid": "the-realms-own"}), &claims).unwrap())
+    };
+    for text in [lines.concat(), lines.join("\r\n"), format!("\u{feff}\"{}\"\n", lines.concat())] {
+        let gate = Gate::start_in(Folder::new().with("key.txt", text), &config("key.txt")).await;
+        gate.allows(call(&signer)).await;
+        gate.refuses(call(&other), 401, "bad_signature").await;
+    }
+    let folder = Folder::new().with("cut.txt", lines[1..].concat());
+    for (file, says) in
+        [("cut.txt", "is not a public key"), (&lines.concat(), "save this key in one")]
+    {
+        let output = folder.check(format!("upstream: http://127.0.0.1:1\n{}", config(file))).await;
+        assert!(output.code == 2 && output.stderr.contains(says), "{output:?}");
+    }
+}
