@@ -1,8 +1,9 @@
 //! `claimgate check`.
 
-use clap::Args;
+use clap::{ArgMatches, Args};
 
-use super::common::{ConfigFile, Outcome, prepare, print_warnings, runtime};
+use super::common::{Outcome, print_warnings, runtime};
+use super::setup::Setup;
 use crate::digest;
 use crate::message::printable;
 use crate::provider::{Provider, Providers};
@@ -12,7 +13,7 @@ use crate::reason::Reason;
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
-    file: ConfigFile,
+    setup: Setup,
     /// Also fetch each provider's keys, and try its introspection endpoint
     #[arg(long)]
     online: bool,
@@ -22,14 +23,15 @@ pub struct Check {
 }
 
 impl Check {
-    pub fn run(self) -> Outcome {
-        let prepared = prepare(self.file.input())?;
+    pub fn run(self, given: &ArgMatches) -> Outcome {
+        let setup = self.setup.without_variables_beside_a_file(given);
+        let prepared = setup.prepare()?;
         print_warnings(&prepared.report);
         let warnings = prepared.report.warnings.len();
         if self.strict && warnings > 0 {
             return Err(format!(
                 "{}: --strict allows no warnings, and found {warnings}",
-                self.file.config.display()
+                setup.name()
             ));
         }
         let system = &prepared.system;
@@ -38,7 +40,7 @@ impl Check {
         }
         say!(
             "{} is valid (providers: {}, routes: {})",
-            self.file.config.display(),
+            setup.name(),
             system.providers.all().len(),
             system.settings().routes.len()
         );

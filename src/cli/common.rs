@@ -11,7 +11,7 @@ use crate::app::Prepared;
 use crate::config::{Input, Report, text};
 use crate::message::printable_json;
 
-// The flag of every command that reads a configuration. A doc comment here would reach `--help`.
+// The flag of a command that needs a file. A doc comment here would reach `--help`.
 #[derive(Args)]
 pub struct ConfigFile {
     /// The configuration file

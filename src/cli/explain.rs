@@ -4,13 +4,14 @@ use std::net::Ipv4Addr;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
-use clap::Args;
+use clap::{ArgMatches, Args};
 use http::header::{AUTHORIZATION, COOKIE, SEC_WEBSOCKET_PROTOCOL};
 use http::uri::PathAndQuery;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 use serde_json::{Map, Value, json};
 
-use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, print_json, runtime};
+use super::common::{Outcome, argument_or_stdin, print_json, runtime};
+use super::setup::Setup;
 use crate::app::System;
 use crate::config::TokenPlace;
 use crate::credential::{api_key, dpop};
@@ -27,11 +28,21 @@ const QUOTES: [char; 7] = ['"', '\'', '`', '“', '”', '‘', '’'];
 #[derive(Args)]
 pub struct Explain {
     #[command(flatten)]
-    file: ConfigFile,
+    setup: Setup,
+    #[command(flatten)]
+    question: Question,
+}
+
+// The request to decide on. A doc comment here would reach `--help`.
+#[derive(Args)]
+struct Question {
+    /// The request's method
     #[arg(long, default_value = "GET")]
     method: Method,
+    /// The request's host
     #[arg(long, default_value = "localhost")]
     host: String,
+    /// The request's path, with its query
     #[arg(long, default_value = "/")]
     path: PathAndQuery,
     /// A request header that a rule reads, or a DPoP proof, as "Name: value"
@@ -46,9 +57,14 @@ pub struct Explain {
 }
 
 impl Explain {
-    pub fn run(self) -> Outcome {
-        let prepared = prepare(self.file.input())?;
-        let system = &prepared.system;
+    pub fn run(self, given: &ArgMatches) -> Outcome {
+        let setup = self.setup.without_variables_beside_a_file(given).with_any_upstream();
+        self.question.answer(&setup.prepare()?.system)
+    }
+}
+
+impl Question {
+    fn answer(&self, system: &System) -> Outcome {
         let pasted = argument_or_stdin(&self.token.join(" "))?;
         let token = unwrap_pasted(&pasted);
         let (headers, query) = self.carry(&pasted, &token, system)?;

@@ -2,15 +2,14 @@
 
 use std::io::IsTerminal;
 use std::num::NonZero;
-use std::path::PathBuf;
 
 use clap::Args;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
-use super::common::{Outcome, prepare, runtime};
+use super::common::{Outcome, runtime};
+use super::setup::Setup;
 use crate::app::App;
-use crate::config::Input;
 use crate::telemetry::log;
 use crate::transport::Workers;
 
@@ -20,56 +19,13 @@ const MOST_WORKERS_UNASKED: usize = 4;
 /// The arguments of `claimgate serve`.
 #[derive(Args)]
 pub struct Serve {
-    /// The configuration file. Without one, give --upstream, --issuer and --audience
-    #[arg(long, short, env = "CLAIMGATE_CONFIG", value_name = "FILE")]
-    config: Option<PathBuf>,
-    /// The app to forward to
-    #[arg(
-        long,
-        env = "CLAIMGATE_UPSTREAM",
-        value_name = "URL",
-        required_unless_present = "config"
-    )]
-    upstream: Option<String>,
-    /// The `iss` of accepted tokens, where their keys are discovered
-    #[arg(
-        long,
-        env = "CLAIMGATE_ISSUER",
-        value_name = "URL",
-        required_unless_present = "config",
-        conflicts_with = "config"
-    )]
-    issuer: Option<String>,
-    /// An accepted `aud`; repeat it, or separate several with commas
-    #[arg(
-        long,
-        env = "CLAIMGATE_AUDIENCE",
-        value_name = "NAME",
-        value_delimiter = ',',
-        required_unless_present = "config",
-        conflicts_with = "config"
-    )]
-    audience: Vec<String>,
-    /// The issuer's key set, in place of discovery
-    #[arg(long, env = "CLAIMGATE_JWKS_URL", value_name = "URL", conflicts_with = "config")]
-    jwks_url: Option<String>,
-    /// Extra TLS roots for calls to the issuer
-    #[arg(long, env = "CLAIMGATE_CA_FILE", value_name = "FILE", conflicts_with = "config")]
-    ca_file: Option<String>,
-    /// The prefix of principals [default: default]
-    #[arg(long, env = "CLAIMGATE_PROVIDER", value_name = "NAME", conflicts_with = "config")]
-    provider: Option<String>,
-    /// Where callers connect [default: 0.0.0.0:4180]
-    #[arg(long, env = "CLAIMGATE_LISTEN", value_name = "ADDRESS")]
-    listen: Option<String>,
-    /// Where /metrics, /healthz and /readyz are served [default: 127.0.0.1:4181]
-    #[arg(long, env = "CLAIMGATE_ADMIN_LISTEN", value_name = "ADDRESS")]
-    admin_listen: Option<String>,
+    #[command(flatten)]
+    setup: Setup,
 }
 
 impl Serve {
     pub fn run(self) -> Outcome {
-        let prepared = prepare(self.input())?;
+        let prepared = self.setup.prepare()?;
         let logger = log::start(std::io::stderr(), std::io::stderr().is_terminal());
         // The soft limit is often 1,024, far below `limits.connections`.
         let descriptors = getrlimit(Resource::Nofile);
@@ -102,25 +58,6 @@ impl Serve {
         // A stuck name lookup must not hold up the exit.
         runtime.shutdown_background();
         outcome
-    }
-
-    fn input(self) -> Input {
-        let provider = |setting| {
-            format!("providers.{}.{setting}", self.provider.as_deref().unwrap_or("default"))
-        };
-        let overrides = [
-            ("upstream".into(), Vec::from_iter(self.upstream)),
-            ("listen".into(), Vec::from_iter(self.listen)),
-            ("admin.listen".into(), Vec::from_iter(self.admin_listen)),
-            (provider("issuer"), Vec::from_iter(self.issuer)),
-            (provider("audiences"), self.audience),
-            (provider("jwks_url"), Vec::from_iter(self.jwks_url)),
-            (provider("ca_file"), Vec::from_iter(self.ca_file)),
-        ];
-        Input {
-            file: self.config,
-            overrides: overrides.into_iter().filter(|(_, values)| !values.is_empty()).collect(),
-        }
     }
 }
 

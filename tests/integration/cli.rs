@@ -160,3 +160,54 @@ async fn outside_text_is_escaped_in_the_list_of_users_in_findings_and_in_the_log
     until("the line is in the file", async || raw().contains("wrong_audience")).await;
     assert!(is_harmless(&raw()), "{}", raw());
 }
+
+#[apply(timed_test)]
+async fn serve_check_and_explain_agree_on_the_same_flags_and_preset() {
+    let (issuer, api, folder) = (Issuer::start().await, Api::start().await, Folder::new());
+    let (url, app) = (&issuer.url, &api.server.url);
+    let provider = format!("--preset keycloak --provider kc --issuer {url} --audience api");
+    let flags =
+        format!("{provider} --upstream {app} --listen 127.0.0.1:0 --admin-listen 127.0.0.1:0");
+    let command = |line: String| folder.command(&line.split(' ').collect::<Vec<_>>());
+    let gate = Gate::launch_as(command(format!("serve {flags}")), Folder::new(), "").await;
+
+    let access = issuer.token(json!({"typ": "Bearer", "realm_access": {"roles": ["admin"]}}));
+    let id_token = issuer.token(json!({"typ": "ID"}));
+    assert_eq!(gate.send(get("/").bearer(&access)).await.body, "kc:ann");
+    assert_eq!(api.last().header("x-forwarded-groups"), "admin");
+    gate.refuses(get("/").bearer(&id_token), 401, "missing_claim").await;
+    for (line, code, says) in [
+        (format!("check --online {flags}"), 0, "providers.kc: 1 usable keys"),
+        (format!("explain {flags} {access}"), 0, "x-forwarded-groups: admin"),
+        (format!("explain {provider} {id_token}"), 1, "missing_claim"),
+        (format!("check {provider}"), 2, "or else --upstream"),
+        (format!("check {}", flags.replace("keycloak", "keyclock")), 2, "did you mean `keycloak`"),
+        (format!("check {}", flags.replace("keycloak", "entra")), 2, "needs `tenant`"),
+        (
+            format!("check --upstream {app} --preset firebase --tenant t --audience t"),
+            0,
+            "is valid",
+        ),
+        (format!("check -c config.yaml {provider}"), 2, "cannot be used with --config"),
+    ] {
+        let output = Folder::output(command(line), "").await;
+        assert!(output.code == code && format!("{output:?}").contains(says), "{output:?}");
+    }
+}
+
+#[apply(timed_test)]
+async fn check_and_explain_judge_a_file_whatever_variables_are_set_for_serve() {
+    let (gate, issuer) = simple("", "").await;
+    let variables = ["ISSUER", "AUDIENCE", "UPSTREAM", "LISTEN", "PRESET"]
+        .map(|it| (format!("CLAIMGATE_{it}"), "?"));
+    for (arguments, code) in [
+        (&["check"][..], 0),
+        (&["explain", &issuer.good()], 0),
+        (&["check", "--upstream", "?"], 2),
+        (&["serve"], 2),
+    ] {
+        let mut command = gate.folder.command(arguments);
+        command.envs(variables.clone()).env("CLAIMGATE_CONFIG", "config.yaml");
+        assert_eq!(Folder::output(command, "").await.code, code, "{arguments:?}");
+    }
+}
