@@ -5,6 +5,7 @@ public_url: https://api.example.com
 
 providers:
   keycloak:
+    preset: keycloak
     issuer: https://id.example.com/realms/acme
     audiences: [orders-api]
 

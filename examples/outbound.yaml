@@ -3,6 +3,7 @@ upstream: http://127.0.0.1:3000
 
 providers:
   keycloak:
+    preset: keycloak
     issuer: https://id.example.com/realms/acme
     audiences: [orders-api]
     client:

@@ -4,5 +4,6 @@ forward_auth: {convention: ingress-nginx}
 trusted_proxies: [10.244.0.0/16]
 providers:
   keycloak:
+    preset: keycloak
     issuer: https://id.example.com/realms/acme
     audiences: [orders-api]

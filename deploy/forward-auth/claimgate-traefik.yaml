@@ -3,5 +3,6 @@ forward_auth: {convention: traefik}
 trusted_proxies: [127.0.0.1]
 providers:
   keycloak:
+    preset: keycloak
     issuer: https://id.example.com/realms/acme
     audiences: [orders-api]

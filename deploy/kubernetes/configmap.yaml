@@ -10,6 +10,7 @@ data:
     key_cache: {directory: /var/cache/claimgate}
     providers:
       keycloak:
+        preset: keycloak
         issuer: https://id.example.com/realms/acme
         audiences: [orders-api]
     routes:

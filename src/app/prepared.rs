@@ -56,6 +56,9 @@ impl Prepared {
         for warning in &self.report.warnings {
             tracing::warn!("{warning}");
         }
+        for advice in &self.report.advice {
+            tracing::info!("{advice}");
+        }
         self.system.activate().await
     }
 }

@@ -61,4 +61,7 @@ pub fn print_warnings(report: &Report) {
     for warning in &report.warnings {
         eprintln!("warning: {warning}");
     }
+    for advice in &report.advice {
+        eprintln!("hint: {advice}");
+    }
 }

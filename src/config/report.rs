@@ -18,6 +18,8 @@ const MAX_FINDINGS: usize = 20;
 pub struct Report {
     pub faults: Vec<Finding>,
     pub warnings: Vec<Finding>,
+    /// What may serve better. It fails nothing, since there may be a reason not to take it.
+    pub(crate) advice: Vec<Finding>,
     /// Every file that was asked for, with its state just before the read.
     pub files: Vec<(PathBuf, Stamp)>,
     /// The file that findings are about.
@@ -87,6 +89,10 @@ impl Report {
     pub fn warn(&mut self, place: &str, message: impl Display) {
         let finding = self.finding(place, message);
         add(&mut self.warnings, finding, self.is_capped);
+    }
+
+    pub(super) fn advise(&mut self, place: &str, message: impl Display) {
+        self.advice.push(self.finding(place, message));
     }
 
     /// Warns of a blank that lets more through. A reload must not bring a new one.

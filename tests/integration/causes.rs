@@ -116,3 +116,17 @@ async fn a_public_key_is_taken_as_keycloaks_console_shows_it() {
         assert!(output.code == 2 && output.stderr.contains(says), "{output:?}");
     }
 }
+
+#[apply(timed_test)]
+async fn check_suggests_a_preset_until_one_is_set() {
+    let folder = Folder::new();
+    for (preset, is_suggested) in [("", true), ("preset: keycloak", false)] {
+        let provider = format!("{{issuer: 'https://id.test/realms/a', audiences: api, {preset}}}");
+        folder.write(
+            "config.yaml",
+            format!("upstream: http://127.0.0.1:1\nproviders: {{p: {provider}}}"),
+        );
+        let output = folder.run(&["check", "--strict", "-c", "config.yaml"]).await;
+        assert_eq!((output.code, output.stderr.contains("`preset: keycloak`")), (0, is_suggested));
+    }
+}

@@ -6,6 +6,7 @@ pub mod headers;
 mod introspection;
 pub mod issuers;
 mod key_sources;
+mod lookalike;
 pub mod mending;
 pub mod preset;
 pub mod provider;

@@ -9,7 +9,7 @@ use super::provider_config::{
 };
 use super::resolver::Resolver;
 use super::vendor::Vendor;
-use super::{check, introspection, key_sources, token_places};
+use super::{check, introspection, key_sources, lookalike, token_places};
 use crate::config::report::Report;
 use crate::config::settings::client::ClientSettings;
 use crate::config::settings::provider::{ListClaimSettings, ProviderSettings, UnknownUsers};
@@ -72,6 +72,11 @@ pub fn resolve(
     if issuers.patterns.is_empty() && !tokenless && !takes_only_opaque {
         step.fault("issuer", "is required: the `iss` value of the provider's tokens");
         return None;
+    }
+    if settings.preset.is_none()
+        && let Some(advice) = lookalike::advice(&issuers.patterns)
+    {
+        step.report.advise(place, advice);
     }
     let signers = key_sources::signers(&mut step, own.signer.is_some())?;
     let sources = if tokenless || takes_only_opaque {
