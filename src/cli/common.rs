@@ -31,8 +31,13 @@ impl ConfigFile {
 pub fn prepare(input: Input) -> Result<Prepared, String> {
     Prepared::load(input).map_err(|report| {
         print_warnings(&report);
-        report.faults.iter().map(ToString::to_string).collect::<Vec<_>>().join("\nerror: ")
+        faults_of(&report)
     })
+}
+
+/// As the error of an [`Outcome`].
+pub fn faults_of(report: &Report) -> String {
+    report.faults.iter().map(ToString::to_string).collect::<Vec<_>>().join("\nerror: ")
 }
 
 pub fn runtime() -> Result<Runtime, String> {

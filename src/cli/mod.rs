@@ -13,6 +13,7 @@ mod common;
 mod demo;
 mod explain;
 mod healthcheck;
+mod import;
 mod keygen;
 mod serve;
 mod setup;

@@ -8,6 +8,7 @@ use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
 use super::common::{ConfigFile, Outcome, argument_or_stdin, prepare, print_json, runtime};
+use super::import::Import;
 use crate::clock;
 use crate::config::KeyHash;
 use crate::credential::api_key;
@@ -45,6 +46,8 @@ enum Action {
     Deny(Who),
     /// Shut an enrolled user out
     Disable(Who),
+    /// Turn a spreadsheet's CSV into a users file
+    Import(Import),
     /// Print a `password_hash` for the users file. The password is asked for, or read from a pipe
     HashPassword,
     /// Print a new API key, and its hash for a user's `api_keys`. The key is kept nowhere
@@ -67,6 +70,7 @@ impl Users {
                 with_directory(&file, async |directory| list(directory, json).await)
             }
             Action::Approve { who, name } => who.set(Status::Approved, name.as_deref()),
+            Action::Import(command) => command.run(),
             Action::HashPassword => hash_password(),
             Action::ApiKey => {
                 let key = api_key::generate();

@@ -3,6 +3,7 @@
 #[macro_use]
 mod section;
 
+pub(crate) mod import;
 mod read;
 mod report;
 mod resolve;

@@ -68,6 +68,11 @@ impl Report {
         }
     }
 
+    /// For a list that is read on its own.
+    pub(crate) fn capped(file: &Path) -> Self {
+        Self { is_capped: true, ..Self::new(Some(file)) }
+    }
+
     pub fn fault(&mut self, place: &str, message: impl Display) {
         // A setting that could not be read would otherwise be reported again as missing.
         let inside = |known: &String| {

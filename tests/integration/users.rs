@@ -92,3 +92,61 @@ async fn a_long_file_is_checked_as_one_and_its_faults_are_capped() {
     let blank = sound.replace("u3: {", "u3: {enabled: , ");
     gate.reloads("failure", || gate.folder.write("users.yaml", blank)).await;
 }
+
+const SHEET: &[u8] =
+    b"Staff list;;;\r\n;;;\r\nLogin;ID;Name;Active\r\njose;u1;Jos\xe9;TRUE\r\nbob;u2;Bob;FALSE\r\n";
+
+#[apply(timed_test)]
+async fn a_spreadsheet_is_imported_and_replaces_the_file_only_when_told_to() {
+    let (issuer, folder) = (Issuer::start().await, Folder::new().with("staff.csv", SHEET));
+    let import = ["users", "import", "staff.csv", "--provider", "idp", "--out", "users.yaml"];
+    let force = [&import[..], &["--force"]].concat();
+    let output = folder.run(&import).await;
+    assert!(output.code == 0 && output.stderr.contains("if `José` is wrong"), "{output:?}");
+    let written = std::fs::read_to_string(folder.path("users.yaml")).unwrap();
+    assert_eq!(folder.run(&import[..5]).await.stdout, written);
+
+    let rest = "users: {file: users.yaml}\nheaders: {X-Name: {field: name, format: utf8}}";
+    let gate = Gate::start_in(folder, &issuer.config("", rest)).await;
+    let call = |subject: &str| get("/").bearer(&issuer.token(json!({"sub": subject})));
+    assert_eq!(gate.allows(call("u1")).await.user(), "jose");
+    gate.refuses(call("u2"), 403, "user_disabled").await;
+    gate.refuses(call("u3"), 403, "unknown_user").await;
+
+    for (sheet, arguments, says) in [
+        ("user,id\nzoe,u3\n", &import[..], "exists already"),
+        ("user,id\nzoe,1.1E+20\n", &force, "staff.csv: line 2: `1.1E+20`"),
+    ] {
+        gate.folder.write("staff.csv", sheet);
+        let output = gate.folder.run(arguments).await;
+        assert!(output.code == 2 && output.stderr.contains(says), "{output:?}");
+        assert_eq!(std::fs::read_to_string(gate.folder.path("users.yaml")).unwrap(), written);
+    }
+    gate.folder.write("staff.csv", "user,id\nzoe,u3\n");
+    gate.reloads("success", || assert!(gate.folder.command(&force).status().unwrap().success()))
+        .await;
+    assert_eq!(gate.allows(call("u3")).await.user(), "zoe");
+}
+
+#[apply(timed_test)]
+async fn a_spreadsheet_in_place_of_the_users_file_is_told_so() {
+    let config = "upstream: http://127.0.0.1:1\nusers: {file: users}\n\
+                  providers: {idp: {issuer: 'https://p.test', audiences: a}}";
+    let utf16: Vec<_> =
+        "\u{feff}user\tid\na\tb".encode_utf16().flat_map(u16::to_le_bytes).collect();
+    for (content, code, is_told) in [
+        (SHEET, 2, true),
+        (b"Staff: all\nuser,identities\nann,idp:1\n", 2, true),
+        (&utf16, 2, true),
+        (b"PK\x03\x04\x14", 2, true),
+        (b"user:\n  ann: {groups: [a, b]}\n", 2, false),
+        (b"# a, b\nusers: {ann: {identities: [idp:1,\nidp:2], groups: [a,\nb, c]}}\n", 0, false),
+    ] {
+        let output = Folder::new().with("users", content).check(config).await;
+        assert_eq!(
+            (output.code, output.stderr.contains("users import")),
+            (code, is_told),
+            "{output:?}"
+        );
+    }
+}

@@ -16,14 +16,40 @@ use crate::config::text;
 pub fn load(path: &Path, settings: &Settings, report: &mut Report) -> Option<UserTable> {
     let resolved = report.resolve(path);
     let loaded = report.read(&resolved).and_then(|bytes| {
+        if is_a_spreadsheet(&bytes) {
+            return Err("is a spreadsheet, not YAML; save it as CSV if it is not, \
+                        and make a users file of that with `claimgate users import`"
+                .into());
+        }
         let text = text::large_document(&bytes)?;
-        report.about(path, |report| read(&text, settings, report))
+        // The disabled ones count too.
+        let providers = settings.providers.keys().map(|name| name.as_str()).collect();
+        report.about(path, |report| read(&text, &providers, report))
     });
     report.check("users.file", loaded.map_err(|error| format!("{} {error}", resolved.display())))?
 }
 
+/// No users file has a row of headings, at the margin, before its `users:`.
+fn is_a_spreadsheet(bytes: &[u8]) -> bool {
+    // Without the zeros of UTF-16, ASCII reads the same in every encoding.
+    let start: Vec<_> = bytes.iter().copied().filter(|&byte| byte != 0).take(8192).collect();
+    let start = String::from_utf8_lossy(&start);
+    let lines = start.trim_start_matches(['\u{feff}', '\u{fffd}']).split(['\r', '\n']);
+    let mut before_yaml = lines
+        .filter(|line| !line.trim_start().starts_with('#'))
+        .take_while(|line| !line.starts_with([' ', '\t', '{', '[', '%']) || line.trim().is_empty())
+        .take_while(|line| !line.replace(['"', '\'', ' '], "").starts_with("users:"));
+    text::is_a_workbook(bytes)
+        || before_yaml
+            .any(|line| line.trim().contains([',', ';', '\t', '|']) && !line.contains([':', '#']))
+}
+
 /// `Ok(None)` if its faults kept some of it from being read.
-fn read(text: &str, settings: &Settings, report: &mut Report) -> Result<Option<UserTable>, String> {
+pub fn read(
+    text: &str,
+    providers: &HashSet<&str>,
+    report: &mut Report,
+) -> Result<Option<UserTable>, String> {
     let mut users = Some(UserTable::default());
     let last_part = large::parse(text, Some(&mut |part| add(part, false, &mut users, report)))
         .map_err(|error| format!("is not YAML: {error}"))?;
@@ -32,9 +58,7 @@ fn read(text: &str, settings: &Settings, report: &mut Report) -> Result<Option<U
     }
     add(last_part, true, &mut users, report);
     if let Some(users) = &users {
-        // The disabled ones count too.
-        let providers = settings.providers.keys().map(|name| name.as_str());
-        check(users, &providers.collect(), report);
+        check(users, providers, report);
         check_api_keys(users, report);
     }
     Ok(users)

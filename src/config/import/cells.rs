@@ -1,0 +1,136 @@
+//! What one cell means, and what a spreadsheet may have done to it.
+
+use std::sync::LazyLock;
+
+use regex::Regex;
+
+use crate::message::is_invisible;
+
+/// With Excel's TRUE and FALSE in its commoner languages.
+const YES: &str = "true yes y t 1 1.0 x on ✓ wahr ja vrai oui verdadero verdadeiro sí si sim vero waar \
+                   sant sand sann tosi prawda pravda tak истина да";
+const NO: &str = "false no n f 0 0.0 off falsch nein nee nej faux non falso não onwaar falskt falsk usann \
+                  epätosi fałsz nepravda nie ложь нет";
+const ADMITTED: &str = "active enabled approved";
+const SHUT_OUT: &str = "inactive disabled deactivated suspended locked blocked deleted terminated";
+
+/// 1.08E+20, 1,234,567 and 42.0: what a spreadsheet makes of an id that it takes for a number.
+static REWRITTEN_NUMBER: LazyLock<Option<Regex>> = LazyLock::new(|| {
+    let forms = r"^(\d([.,]\d+)?[eE]\+\d+|\d{1,3}([, '\u{a0}\u{202f}]\d{3})+([.,]\d+)?|\d+[.,]0+)$";
+    Regex::new(forms).ok()
+});
+
+/// A cell of a column that says whether someone may come in.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Answer {
+    Yes,
+    No,
+    /// These two mean the same under any heading.
+    Admitted,
+    ShutOut,
+}
+
+impl Answer {
+    pub fn of(cell: &str) -> Option<Self> {
+        let cell = cell.to_lowercase();
+        let all = [
+            (YES, Self::Yes),
+            (NO, Self::No),
+            (ADMITTED, Self::Admitted),
+            (SHUT_OUT, Self::ShutOut),
+        ];
+        let has_it = |words: &str| words.split_whitespace().any(|word| word == cell);
+        all.into_iter().find(|(words, _)| has_it(words)).map(|(_, answer)| answer)
+    }
+}
+
+/// Without the blanks around it, and the marks that make a spreadsheet keep it as text.
+pub fn tidy(cell: &str) -> String {
+    let is_blank = |c: char| c.is_whitespace() || (is_invisible(c) && !c.is_control());
+    let trim = |text| str::trim_matches(text, is_blank);
+    let cell = trim(cell);
+    // After a space or `=`, the parser takes quotes as part of the text.
+    let quoted = cell.trim_start_matches('=').strip_prefix('"').and_then(|it| it.strip_suffix('"'));
+    let marked = cell.strip_prefix('\'').filter(|rest| {
+        rest.starts_with(|c: char| c.is_ascii_digit() || "=+-@".contains(c))
+            && !rest.ends_with('\'')
+    });
+    trim(quoted.filter(|inner| !inner.contains('"')).or(marked).unwrap_or(cell)).into()
+}
+
+/// For a value that is compared exactly.
+pub fn check_exact(value: &str) -> Result<(), String> {
+    const ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!"];
+    let problem = if ERRORS.contains(&value) || value.starts_with("###") {
+        "is a formula's error; mend it in the spreadsheet"
+    } else if REWRITTEN_NUMBER.as_ref().is_some_and(|forms| forms.is_match(value)) {
+        "is a number as a spreadsheet rewrites one; format the column as text, and enter it again"
+    } else if value.contains(|c| is_invisible(c) || c == '\u{fffd}') {
+        "holds a line break, or an invisible or damaged character; type it again"
+    } else if value.starts_with(['"', '“']) || value.ends_with(['"', '”']) {
+        "has a stray quote; take it out, and any space between the separator and an opening quote"
+    } else {
+        return Ok(());
+    };
+    Err(format!("`{}` {problem}", value.replace('\n', "\\n")))
+}
+
+/// A spreadsheet keeps 15 digits of a number, and writes zeros for the rest.
+pub fn may_have_lost_digits(id: &str) -> bool {
+    id.len() > 15
+        && id.bytes().all(|byte| byte.is_ascii_digit())
+        && id.bytes().skip(15).all(|byte| byte == b'0')
+}
+
+pub fn is_a_providers_name(name: &str) -> bool {
+    !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+}
+
+pub fn is_an_identity(text: &str) -> bool {
+    text.split_once(':').is_some_and(|(name, id)| is_a_providers_name(name) && !id.is_empty())
+}
+
+/// An id may hold a comma, a bar or a space itself, so they part only whole identities.
+pub fn identities(cell: &str) -> Vec<&str> {
+    let mut items = split(cell, ';');
+    for separator in [',', '|', ' '] {
+        let parted = items.into_iter().flat_map(|item| {
+            let parts = split(item, separator);
+            if parts.iter().all(|part| is_an_identity(part)) { parts } else { vec![item] }
+        });
+        items = parted.collect();
+    }
+    items
+}
+
+/// What parts the groups in a column's cells. An LDAP name has commas of its own.
+pub fn list_separator<'c>(cells: impl Iterator<Item = &'c str> + Clone) -> Result<char, String> {
+    let with = |separator: char| {
+        cells.clone().find(move |cell| {
+            let is_ldap = separator == ',' && cell.contains('=');
+            let has_stronger =
+                [';', '|'].iter().take_while(|it| **it != separator).any(|it| cell.contains(*it));
+            cell.contains(separator) && !is_ldap && !has_stronger
+        })
+    };
+    let mut used = [';', '|', ','].into_iter().filter_map(|it| Some((it, with(it)?)));
+    match (used.next(), used.next()) {
+        (Some((first, one)), Some((second, other))) => Err(format!(
+            "has `{one}` and `{other}`; say what parts the groups, \
+             with --list-separator '{first}' or '{second}'"
+        )),
+        (Some((',', one)), None)
+            if cells.clone().any(|cell| cell.contains('=') && cell.contains(',')) =>
+        {
+            Err(format!(
+                "has `{one}` beside LDAP names; say what parts the groups, with --list-separator"
+            ))
+        }
+        (only, _) => Ok(only.map_or(';', |(separator, _)| separator)),
+    }
+}
+
+/// A line break in a cell always parts two items.
+pub fn split(cell: &str, separator: char) -> Vec<&str> {
+    cell.split([separator, '\n']).map(str::trim).filter(|item| !item.is_empty()).collect()
+}

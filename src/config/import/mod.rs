@@ -1,0 +1,39 @@
+//! A spreadsheet's CSV to a users file. Whatever could let the wrong person in is never guessed.
+
+mod cells;
+mod columns;
+mod encoding;
+mod fields;
+mod options;
+mod rows;
+mod table;
+mod write;
+
+pub use self::fields::Choice;
+pub use self::options::Options;
+use super::report::Report;
+use super::resolve::users;
+
+/// A users file that loads.
+pub struct Imported {
+    pub yaml: String,
+    pub users: usize,
+}
+
+/// `None` if there is a fault in the report.
+pub fn import(bytes: &[u8], options: &Options, report: &mut Report) -> Option<Imported> {
+    let text = encoding::decode(bytes, options.encoding.as_deref(), report)?;
+    let table = table::read(&text, options, report)?;
+    let columns = columns::assign(&table, options, report)?;
+    let users = rows::read(&table, &columns, options, report)?;
+    let yaml = write::users_file(&users);
+    // The loader has the last word, as on two users with one identity.
+    let identities = users.values().flat_map(|user| &user.identities);
+    let providers = identities.filter_map(|identity| Some(identity.split_once(':')?.0)).collect();
+    let checked = users::read(&yaml, &providers, report);
+    report.check("", checked);
+    report.faults.is_empty().then_some(Imported { yaml, users: users.len() })
+}
+
+#[cfg(test)]
+mod tests;

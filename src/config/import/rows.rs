@@ -1,0 +1,235 @@
+//! Rows to users. A user may have several rows, as one for each group.
+
+use std::collections::HashMap;
+
+use indexmap::IndexMap;
+
+use super::cells::{self, Answer};
+use super::columns::Columns;
+use super::fields::Field;
+use super::options::Options;
+use super::table::{Row, Table};
+use crate::config::report::Report;
+use crate::config::settings::api_key::ApiKey;
+use crate::config::settings::users::User;
+use crate::config::values::Secret;
+use crate::message::folded;
+
+/// What every row is read with.
+struct Reader<'a> {
+    header: &'a Row,
+    columns: &'a Columns,
+    provider: Option<&'a str>,
+    /// Each column of groups, with what parts them.
+    groups: Vec<(usize, char)>,
+    /// The columns that say who is enabled, less any that is blank throughout.
+    states: Vec<(usize, Field)>,
+}
+
+pub fn read(
+    table: &Table,
+    columns: &Columns,
+    options: &Options,
+    report: &mut Report,
+) -> Option<IndexMap<String, User>> {
+    let reader = Reader::new(table, columns, options, report)?;
+    let mut users = IndexMap::<String, User>::new();
+    let mut first_seen = HashMap::<String, (&str, usize)>::new();
+    for row in &table.rows {
+        if report.is_full() {
+            break;
+        }
+        let is_a_comment = row.cell(0).starts_with("# ") && row.filled().count() == 1;
+        if is_a_comment {
+            continue;
+        }
+        let Some((name, user)) = report.check(&row.place(), reader.user(row)) else { continue };
+        let (spelling, line) =
+            *first_seen.entry(folded(name).collect()).or_insert((name, row.line));
+        let added = match users.get_mut(name) {
+            Some(known) => merge(known, user)
+                .map_err(|what| format!("gives `{name}` another {what} than line {line} does")),
+            None if spelling != name => Err(format!(
+                "`{name}` and `{spelling}` on line {line} differ only in letter case; \
+                 spell one person alike, and give two people two names"
+            )),
+            None => {
+                users.insert(name.into(), user);
+                Ok(())
+            }
+        };
+        report.check(&row.place(), added);
+    }
+    for (name, user) in &users {
+        let mut ids = user.identities.iter().filter_map(|identity| identity.split_once(':'));
+        if let Some((_, id)) = ids.find(|(_, id)| cells::may_have_lost_digits(id)) {
+            report.warn(name, format!("check the id {id}: a spreadsheet keeps only 15 digits"));
+        }
+        if user.enabled && user.identities.is_empty() && !user.has_secrets() {
+            report.warn(name, "has no identity, and so no way in");
+        }
+    }
+    if table.rows.is_empty() {
+        report.fault(&table.header.place(), "is the header, and has no users under it");
+    }
+    report.faults.is_empty().then_some(users)
+}
+
+impl<'a> Reader<'a> {
+    fn new(
+        table: &'a Table,
+        columns: &'a Columns,
+        options: &'a Options,
+        report: &mut Report,
+    ) -> Option<Self> {
+        let values = |column| table.rows.iter().map(move |row| row.cell(column));
+        let mut groups = Vec::new();
+        for column in columns.of(Field::Groups) {
+            let separator =
+                options.list_separator.map_or_else(|| cells::list_separator(values(column)), Ok);
+            let place = format!("column `{}`", table.header.cell(column));
+            groups.push((column, report.check(&place, separator)?));
+        }
+        let mut states = Vec::new();
+        for field in [Field::Enabled, Field::Disabled] {
+            let filled = columns.of(field).filter(|&it| values(it).any(|cell| !cell.is_empty()));
+            states.extend(filled.map(|column| (column, field)));
+        }
+        let provider = options.provider.as_deref();
+        Some(Self { header: &table.header, columns, provider, groups, states })
+    }
+
+    fn user<'r>(&self, row: &'r Row) -> Result<(&'r str, User), String> {
+        let one = |field| self.columns.of(field).map(|it| row.cell(it)).find(|it| !it.is_empty());
+        let name = one(Field::User).ok_or("has no user name; fill it in, or remove the row")?;
+        cells::check_exact(name)?;
+        let is_alone = row.filled().count() == 1
+            && self.columns.of(Field::User).ne(self.columns.of(Field::Id));
+        let is_a_sum =
+            ["total", "sum", "count"].contains(&&*name.trim_end_matches(':').to_lowercase());
+        if is_alone || is_a_sum {
+            return Err(format!(
+                "`{name}` looks like a note, not a user; fill the row in, or remove it"
+            ));
+        }
+
+        let mut user = User { enabled: self.is_enabled(row)?, ..User::default() };
+        let provider = one(Field::Provider).or(self.provider);
+        for cell in self.columns.of(Field::Identities).map(|column| row.cell(column)) {
+            for item in cells::identities(cell) {
+                let is_whole = cells::is_an_identity(item);
+                add(
+                    &mut user.identities,
+                    if is_whole { whole(item)? } else { identity(provider, item)? },
+                );
+            }
+        }
+        if let Some(id) = one(Field::Id) {
+            let is_whole = match provider {
+                Some(provider) => id.starts_with(&format!("{provider}:")),
+                None => cells::is_an_identity(id),
+            };
+            add(&mut user.identities, if is_whole { whole(id)? } else { identity(provider, id)? });
+        }
+        for &(column, separator) in &self.groups {
+            for group in cells::split(row.cell(column), separator) {
+                cells::check_exact(group)?;
+                add(&mut user.groups, group.into());
+            }
+        }
+        let parts = [Field::FirstName, Field::LastName].into_iter().filter_map(one);
+        let full_name =
+            one(Field::Name).map_or_else(|| parts.collect(), |name| vec![name]).join(" ");
+        let words: Vec<_> = full_name.split_whitespace().collect();
+        user.name = (!words.is_empty()).then(|| words.join(" "));
+        if let Some(email) = one(Field::Email) {
+            cells::check_exact(email)?;
+            user.email = Some(email.into());
+        }
+        user.password_hash = one(Field::PasswordHash).map(|hash| Secret(hash.into()));
+        for cell in self.columns.of(Field::ApiKeys).map(|column| row.cell(column)) {
+            for hash in cells::identities(cell) {
+                let hash = hash.parse().map_err(|error| format!("an API key: {error}"))?;
+                add(&mut user.api_keys, ApiKey { hash, expires: None });
+            }
+        }
+        Ok((name, user))
+    }
+
+    /// Any one column can shut someone out.
+    fn is_enabled(&self, row: &Row) -> Result<bool, String> {
+        let mut is_enabled = true;
+        for &(column, field) in &self.states {
+            let cell = row.cell(column);
+            is_enabled &= match (Answer::of(cell), field) {
+                (Some(Answer::Admitted), _) => true,
+                (Some(Answer::ShutOut), _) => false,
+                (Some(answer), Field::Enabled) => answer == Answer::Yes,
+                (Some(answer), _) => answer == Answer::No,
+                (None, Field::Disabled) if cell.is_empty() => true,
+                (None, _) => {
+                    let heading = self.header.cell(column);
+                    let found =
+                        if cell.is_empty() { "is blank".into() } else { format!("has `{cell}`") };
+                    return Err(format!("`{heading}` {found}; write yes or no"));
+                }
+            };
+        }
+        Ok(is_enabled)
+    }
+}
+
+fn whole(identity: &str) -> Result<String, String> {
+    let (provider, id) = identity.split_once(':').unwrap_or_default();
+    self::identity(Some(provider), id.trim_start())
+}
+
+fn identity(provider: Option<&str>, id: &str) -> Result<String, String> {
+    cells::check_exact(id)?;
+    match provider {
+        Some(provider) if cells::is_a_providers_name(provider) => Ok(format!("{provider}:{id}")),
+        Some(other) => {
+            Err(format!("`{other}` cannot be a provider's name; use the one in the config"))
+        }
+        None => Err(format!(
+            "`{id}` does not say whose id it is; give --provider NAME, as the config names it"
+        )),
+    }
+}
+
+fn add<T: PartialEq>(list: &mut Vec<T>, item: T) {
+    if !list.contains(&item) {
+        list.push(item);
+    }
+}
+
+/// The error names what the two rows disagree on.
+fn merge(known: &mut User, more: User) -> Result<(), &'static str> {
+    fn agree<T: PartialEq>(known: &mut Option<T>, more: Option<T>) -> bool {
+        if known.is_none() {
+            *known = more;
+            return true;
+        }
+        more.is_none() || *known == more
+    }
+    for (what, agrees) in [
+        ("state", known.enabled == more.enabled),
+        ("name", agree(&mut known.name, more.name)),
+        ("email", agree(&mut known.email, more.email)),
+        ("password", agree(&mut known.password_hash, more.password_hash)),
+    ] {
+        if !agrees {
+            return Err(what);
+        }
+    }
+    for identity in more.identities {
+        add(&mut known.identities, identity);
+    }
+    for group in more.groups {
+        add(&mut known.groups, group);
+    }
+    for key in more.api_keys {
+        add(&mut known.api_keys, key);
+    }
+    Ok(())
+}

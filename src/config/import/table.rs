@@ -1,0 +1,113 @@
+//! Splits CSV into rows, and finds the separator and the header by the headings that it knows.
+
+use std::collections::HashSet;
+
+use csv::ReaderBuilder;
+
+use super::options::Options;
+use super::{cells, fields};
+use crate::config::report::Report;
+
+const SEPARATORS: [u8; 4] = *b",;\t|";
+/// How many rows may stand above the header.
+const MAX_PREAMBLE: usize = 50;
+
+/// The header, and the rows under it that are not empty.
+pub struct Table {
+    pub header: Row,
+    pub rows: Vec<Row>,
+}
+
+/// One record, with its cells trimmed.
+pub struct Row {
+    /// Where it starts in the file, from 1.
+    pub line: usize,
+    pub cells: Vec<String>,
+    /// Whether a quote is left open, and has taken in the next line.
+    has_open_quote: bool,
+}
+
+impl Row {
+    /// Empty past the row's end, since empty cells there are often left off.
+    pub fn cell(&self, column: usize) -> &str {
+        self.cells.get(column).map_or("", String::as_str)
+    }
+
+    pub fn filled(&self) -> impl Iterator<Item = &String> {
+        self.cells.iter().filter(|cell| !cell.is_empty())
+    }
+
+    pub fn place(&self) -> String {
+        format!("line {}", self.line)
+    }
+}
+
+pub fn read(text: &str, options: &Options, report: &mut Report) -> Option<Table> {
+    let separators = options.separator.map_or(SEPARATORS.to_vec(), |one| vec![one]);
+    // The earliest of the rows with the most known headings.
+    let mut best: Option<(usize, u8, usize)> = None;
+    for separator in separators {
+        for (at, row) in rows(text, separator).take(MAX_PREAMBLE).enumerate() {
+            let known = row.filled().filter(|cell| fields::is_known(cell, &options.columns));
+            let count = known.collect::<HashSet<_>>().len();
+            if count > best.map_or(0, |(most, ..)| most) {
+                best = Some((count, separator, at));
+            }
+        }
+    }
+    let Some((_, separator, above)) = best else {
+        report.fault(
+            "",
+            "has no header that can be recognised; add a row such as `user,id,email,groups`, \
+             or name your own headings, as in --column user=HEADING",
+        );
+        return None;
+    };
+    let mut rows = rows(text, separator);
+    let titles: Vec<_> = rows.by_ref().take(above).collect();
+    let header = rows.next()?;
+    if !titles.is_empty() {
+        report.advise(&header.place(), "is taken as the header, and what is above it is left out");
+    }
+    // A report repeats its header on each page.
+    let rows: Vec<_> = rows.filter(|row| !row.filled().eq(header.filled())).collect();
+    let width = header.cells.len();
+    for row in titles.iter().chain([&header]).chain(&rows) {
+        if row.has_open_quote {
+            report.fault(&row.place(), "has a quote that is not closed; close it, or take it out");
+        } else if row.line > header.line && row.cells.iter().skip(width).any(|it| !it.is_empty()) {
+            let separator = char::from(separator).escape_default();
+            report.fault(
+                &row.place(),
+                format!(
+                    "has more cells than the header; put quotes around one that holds `{separator}`"
+                ),
+            );
+        }
+    }
+    report.faults.is_empty().then_some(Table { header, rows })
+}
+
+fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {
+    let mut builder = ReaderBuilder::new();
+    let mut reader =
+        builder.delimiter(separator).has_headers(false).flexible(true).from_reader(text.as_bytes());
+    let mut record = csv::StringRecord::new();
+    let all = std::iter::from_fn(move || {
+        let start = reader.position().clone();
+        // Text in memory, with rows of any length, gives no error.
+        if !reader.read_record(&mut record).ok()? {
+            return None;
+        }
+        let raw = text.get(start.byte() as usize..reader.position().byte() as usize)?;
+        let empty_lines = raw.len() - raw.trim_start_matches('\n').len();
+        let is_well_quoted =
+            |cell: &str| raw.contains(&format!("\"{}\"", cell.replace('"', "\"\"")));
+        Some(Row {
+            line: start.line() as usize + empty_lines,
+            cells: record.iter().map(cells::tidy).collect(),
+            has_open_quote: record.iter().any(|cell| cell.contains('\n') && !is_well_quoted(cell)),
+        })
+    });
+    all.filter(|row| row.filled().next().is_some())
+}

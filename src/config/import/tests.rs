@@ -1,0 +1,161 @@
+//! Tables of CSV files, and the users or the question that each gives.
+
+use super::*;
+
+const CSV: &str = "user,id,name,groups,enabled\n\
+                   jose,007,\"Müller, José\",sales;admins,yes\n\
+                   bob,b-2,Bob,,no\n";
+const YAML: &str = r#"users:
+  "jose":
+    identities: ["kc:007"]
+    name: "Müller, José"
+    groups: ["sales", "admins"]
+  "bob":
+    enabled: false
+    identities: ["kc:b-2"]
+    name: "Bob"
+"#;
+
+/// The users file, or else the faults. `columns` are as for `--column`.
+fn run(csv: impl AsRef<[u8]>, columns: &[&str]) -> Result<String, String> {
+    let columns = columns.iter().map(|choice| choice.parse().unwrap()).collect();
+    run_with(csv, &Options { provider: Some("kc".into()), columns, ..Options::default() })
+}
+
+fn run_with(csv: impl AsRef<[u8]>, options: &Options) -> Result<String, String> {
+    let mut report = Report::default();
+    let imported = import(csv.as_ref(), options, &mut report);
+    imported.map(|it| it.yaml).ok_or_else(|| format!("{:?}", report.faults))
+}
+
+#[apply(timed_test)]
+fn every_way_of_saving_one_table_gives_the_same_users() {
+    let with = |separator: &str| {
+        let csv = CSV.replace("sales;admins", "\"sales;admins\"").replace(',', separator);
+        csv.replace(&format!("Müller{separator}"), "Müller,")
+    };
+    for csv in [
+        CSV.into(),
+        format!("\u{feff}{}", CSV.replace('\n', "\r\n")),
+        CSV.replace('\n', "\r") + "\u{1a}",
+        with(";"),
+        with("\t"),
+        with("|"),
+        format!("sep=;\n{}", with(";")),
+        format!("Staff, by name,,,\nName\n,,,\n\n{CSV},,,,\n \n"),
+        format!("#TYPE Selected.User\n{CSV}# the end\n"),
+        CSV.replace("bob,", "\nuser,id,name,groups,enabled\nbob,"),
+        CSV.replace("user,id,name,groups,enabled", "User Name, ID ,Full-Name,ROLES,Active?"),
+        CSV.replace('\n', ",,\n,").replace("user,", ",user,"),
+        CSV.replace("007", "=\"007\"").replace("Bob", "\u{a0}Bob\u{200b} "),
+        CSV.replace("007", "'007").replace("yes", "WAHR").replace("no", "FALSCH"),
+        CSV.replace("enabled", "Locked").replace("yes", "").replace("no", "x"),
+        CSV.replace("sales;admins", "\"sales\nadmins\""),
+        CSV.replace("sales;admins", "\"sales, admins\""),
+        CSV.replace("sales;admins", "sales") + "jose,007,,admins,active\n",
+        CSV.replace("enabled", "enabled,Desk").replace("yes", "yes,4B"),
+    ] {
+        assert_eq!(run(&csv, &[]).as_deref(), Ok(YAML), "{csv}");
+    }
+}
+
+#[apply(timed_test)]
+fn every_encoding_gives_the_same_names() {
+    let marked = format!("\u{feff}{CSV}");
+    let one_byte = |u_umlaut: u8, e_acute: u8| {
+        let byte = |c| [('ü', u_umlaut), ('é', e_acute)].into_iter().find(|it| it.0 == c);
+        CSV.chars().map(|c| byte(c).map_or(c as u8, |it| it.1)).collect::<Vec<_>>()
+    };
+    for bytes in [
+        marked.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        CSV.encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        marked.chars().flat_map(|c| u32::from(c).to_le_bytes()).collect(),
+        one_byte(0xfc, 0xe9),
+        one_byte(0x9f, 0x8e),
+        one_byte(0x81, 0x82),
+    ] {
+        assert_eq!(run(&bytes, &[]).as_deref(), Ok(YAML), "{bytes:?}");
+    }
+    for (encoding, name) in [
+        (encoding_rs::WINDOWS_1251, "Иван Петрович Сидоров"),
+        (encoding_rs::WINDOWS_1250, "Łukasz Wałęsa z Gdańska"),
+        (encoding_rs::SHIFT_JIS, "やまだ 太郎さん"),
+    ] {
+        let csv = CSV.replace("Müller, José", name);
+        let bytes = encoding.encode(&csv).0;
+        let named = Some(encoding.name().into());
+        let options =
+            Options { provider: Some("kc".into()), encoding: named, ..Options::default() };
+        let expected = Ok(YAML.replace("Müller, José", name));
+        assert_eq!([run(&bytes, &[]), run_with(&bytes, &options)], [expected.clone(), expected]);
+    }
+    let mixed = [CSV.as_bytes(), b"zoe,z,Zo\xeb,,yes\n"].concat();
+    assert!(run(mixed, &[]).unwrap_err().contains("another encoding"));
+}
+
+#[apply(timed_test)]
+fn what_is_ambiguous_or_damaged_is_named() {
+    for (from, to, says) in [
+        ("007", "1.08E+20", "line 2\", message: \"`1.08E+20` is a number"),
+        ("007", "\"1,234\"", "`1,234` is a number"),
+        ("007", "#N/A", "formula's error"),
+        ("007", "0\u{202e}07", "invisible"),
+        ("007", "b-2", "also belongs to `jose`"),
+        ("yes", "maybe", "`enabled` has `maybe`"),
+        ("yes", "", "`enabled` is blank"),
+        ("enabled", "Gesperrt", "may say who is shut out"),
+        ("user,", "person,", "--column user=HEADING"),
+        (",id,", ",email,", "--column id=HEADING"),
+        (",name,", ",login,", "could each be `user`"),
+        ("bob,", "\n\n,", "line 5\", message: \"has no user name"),
+        ("bob,", "Jose,", "only in letter case"),
+        ("bob,", "jose,", "another state than line 2"),
+        ("\"Müller, José\"", "Müller, José", "more cells than the header"),
+        ("José\"", "José", "not closed"),
+        ("Bob,", "Bob,\"a, b\"", "--list-separator"),
+        (",no\n", ",no\nExported on Monday\n", "looks like a note"),
+        (",no\n", ",no\nTotal,2\n", "looks like a note"),
+        ("user,id,name,groups,enabled\n", "", "has no header"),
+        ("user,", "PK\u{3}\u{4}", "workbook"),
+    ] {
+        let error = run(CSV.replace(from, to), &[]).unwrap_err();
+        assert!(error.contains(says), "{to}: {error}");
+    }
+    assert!(run_with(CSV, &Options::default()).unwrap_err().contains("--provider"));
+    assert!(run("user,id\n", &[]).unwrap_err().contains("no users"));
+}
+
+#[apply(timed_test)]
+fn a_choice_of_columns_settles_it() {
+    let csv = CSV.replace("user,id,name,groups,enabled", "Konto,Nr,Wer,Gruppen,Aktiv");
+    let choices = ["user=konto", "id=Nr", "name=Wer", "groups=Gruppen", "enabled=Aktiv"];
+    assert_eq!(run(&csv, &choices).as_deref(), Ok(YAML));
+    assert!(run(&csv, &["user=Konto", "id=Nummer"]).unwrap_err().contains("no column `nummer`"));
+
+    let csv = "Email,First name,Last name,Remote,Locked\na@x.test,Ann,Lee,yes,yes\n";
+    assert_eq!(
+        run(csv, &["user=Email", "id=Email", "ignore=Remote"]).unwrap().replace("\n   ", ""),
+        "users:\n  \"a@x.test\": enabled: false identities: [\"kc:a@x.test\"] \
+         name: \"Ann Lee\" email: \"a@x.test\"\n"
+    );
+}
+
+#[apply(timed_test)]
+fn a_cell_is_parted_only_where_that_is_certain() {
+    for (cell, items) in [
+        ("a:1;b:2\nc:3", &["a:1", "b:2", "c:3"][..]),
+        ("a:1, b:2 c:3|d:4", &["a:1", "b:2", "c:3", "d:4"]),
+        ("auth0:google-oauth2|1", &["auth0:google-oauth2|1"]),
+        ("mesh:CN=Jane Doe,OU=x", &["mesh:CN=Jane Doe,OU=x"]),
+    ] {
+        assert_eq!(cells::identities(cell), items);
+    }
+    for (cell, groups) in [
+        ("\"CN=a,DC=x\"", r#"["CN=a,DC=x"]"#),
+        ("\"Sales, EMEA;Admins\"", r#"["Sales, EMEA", "Admins"]"#),
+        ("Domain Users|#x: {y}\\", r##"["Domain Users", "#x: {y}\\"]"##),
+    ] {
+        let yaml = run(format!("user,id,groups\nann,1,{cell}\n"), &[]).unwrap();
+        assert!(yaml.ends_with(&format!("groups: {groups}\n")), "{yaml}");
+    }
+}
