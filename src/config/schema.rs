@@ -10,6 +10,7 @@ use super::settings::root::Settings;
 pub fn schema() -> Value {
     let generator = schemars::generate::SchemaSettings::draft07()
         .with_transform(RecursiveTransform(loosen))
+        .with_transform(RecursiveTransform(say_what_is_unset))
         .into_generator();
     let mut schema = generator.into_root_schema_for::<Settings>().to_value();
     schema["title"] = json!("claimgate configuration");
@@ -43,5 +44,30 @@ fn loosen(schema: &mut Schema) {
         .is_some_and(|default| [json!(null), json!(""), json!([]), json!({})].contains(default))
     {
         schema.remove("default");
+    }
+}
+
+/// `default` holds a value that can be written. Any other default is in the description.
+fn say_what_is_unset(schema: &mut Schema) {
+    let required = schema.get("required").and_then(Value::as_array).cloned().unwrap_or_default();
+    let Some(Value::Object(properties)) = schema.get_mut("properties") else { return };
+    for (name, property) in properties {
+        let description = property["description"].as_str().unwrap_or_default().replace('\n', " ");
+        let words = description.to_lowercase();
+        let says_it = property.get("default").is_some()
+            || words.contains("the default")
+            || words.contains("required");
+        // A map of settings that is always there, as opposed to an optional one or a single value.
+        let is_a_section = property.get("allOf").is_some() || property.get("$ref").is_some();
+        let ending = if says_it {
+            ""
+        } else if required.contains(&json!(name)) {
+            " Required."
+        } else if is_a_section {
+            " Each of its settings has its own default."
+        } else {
+            " Not set by default."
+        };
+        property["description"] = json!(description + ending);
     }
 }

@@ -64,3 +64,16 @@ async fn each_default_is_in_the_schema_as_the_reference_gives_it() {
     }
     assert!(checked > 50, "{checked}");
 }
+
+#[apply(timed_test)]
+async fn every_property_in_the_schema_says_what_it_is_and_what_holds_without_it() {
+    let schema: Value = serde_json::from_str(&Folder::new().run(&["schema"]).await.stdout).unwrap();
+    let sections = schema["definitions"].as_object().unwrap().values().chain([&schema]);
+    let properties = sections.filter_map(|section| section["properties"].as_object()).flatten();
+    for (name, property) in properties {
+        let description = property["description"].as_str().unwrap().to_lowercase();
+        assert!(description.starts_with(|c: char| !c.is_whitespace()), "{name} is not described");
+        let is_in_words = description.contains("default") || description.contains("required");
+        assert!(property.get("default").is_some() || is_in_words, "{name}");
+    }
+}

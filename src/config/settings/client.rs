@@ -12,7 +12,9 @@ section! {
     /// How claimgate identifies itself to the provider.
     /// Set at most one of `secret`, `key_file`, `pkcs12_file`, `pkcs12` and `assertion_file`.
     ClientSettings {
+        /// The client id.
         id: Option<String>,
+        /// The client secret.
         secret: Option<Secret>,
         /// Where the secret goes.
         auth_method: Option<AuthMethod> => AuthMethod::Basic,
@@ -20,32 +22,36 @@ section! {
         key_file: Option<PathBuf>,
         /// The key's certificate, if it is not in `key_file`.
         cert_file: Option<PathBuf>,
+        /// A PKCS#12 store with the key and its certificate.
         pkcs12_file: Option<PathBuf>,
         /// A PKCS#12 store as base64.
         pkcs12: Option<Secret>,
+        /// The store's password.
         pkcs12_password: Option<Secret>,
         /// A platform's token, sent as the client assertion. It is read again for each call.
         assertion_file: Option<PathBuf>,
-        /// For RSA keys: RS256, PS256 and so on.
+        /// The assertion's `alg`. The default is the usual one for the key.
         algorithm: Option<Algorithm>,
         /// The assertion's `kid`.
         key_id: Option<String>,
         /// How the assertion names the certificate. The default is both ways.
         thumbprint: Option<Thumbprint>,
+        /// The assertion's `aud`.
         assertion_audience: Option<AssertionAudience> => AssertionAudience::TokenUrl,
     }
 
     /// Browser sign-in with this provider.
     LoginSettings {
-        /// The default is true, unless the provider has no `audiences` and `outbound` uses it.
+        /// Whether browsers may sign in here. The default is true, unless the provider has no
+        /// `audiences` and `outbound` uses it.
         enabled: Option<bool>,
-        /// `openid` is always added.
+        /// The scopes to ask for. `openid` is always added.
         scopes: Option<Vec<Scope>> => vec![Scope("profile".into()), Scope("email".into())],
         /// Extra parameters for the authorization request.
         params: Option<IndexMap<String, String>>,
         /// Add the claims from the UserInfo endpoint.
         userinfo: Option<bool> => false,
-        /// Where the ID token names the caller otherwise than access tokens do.
+        /// Where the ID token names the caller. The default is the provider's `id_claims`.
         id_claims: Option<Vec<ClaimRef>>,
         /// Refuse a response with no `iss`. The default is what the discovery document promises.
         require_iss: Option<bool>,

@@ -8,7 +8,9 @@ use crate::config::values::{ClaimRef, Secret};
 section! {
     /// One header: set one of `claim`, `field`, `expr` and `value`.
     HeaderSettings {
+        /// A claim's name, or a JSON Pointer to it.
         claim: Option<ClaimRef>,
+        /// Something that is known of every caller.
         field: Option<Field>,
         /// A CEL expression over `claims` and `principal`.
         expr: Option<String>,
@@ -16,6 +18,7 @@ section! {
         value: Option<Secret>,
         /// Send HTTP Basic with this password, and the rest as the user name.
         basic_password: Option<Secret>,
+        /// How the value is written.
         format: Format = Format::Text,
         /// Text put before the value, such as "Bearer ".
         prefix: String,

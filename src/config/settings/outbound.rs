@@ -11,17 +11,21 @@ use crate::config::values::{Address, Scope, Secret, TextOr};
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct OutboundSettings {
+    /// The loopback address that the app calls.
     pub listen: Address,
     /// A URL, or a map as for `upstream`.
     pub target: TextOr<UpstreamSettings>,
     /// The provider whose `client` gets the token.
     pub provider: String,
+    /// How the token is asked for.
     #[serde(default)]
     pub grant: OutboundGrant,
+    /// The scopes to ask for.
     #[serde(default)]
     pub scopes: Vec<Scope>,
-    /// For the password grant.
+    /// The password grant's user name.
     pub username: Option<String>,
+    /// The password grant's password.
     pub password: Option<Secret>,
     /// Extra parameters for the token request, such as `audience` or `resource`.
     #[serde(default)]

@@ -13,8 +13,9 @@ use crate::config::values::{Algorithm, ClaimRef, Header, Secret, Span, TextOr};
 section! {
     /// One trusted issuer, or what all of them inherit.
     ProviderSettings {
+        /// With false, the provider is left out.
         enabled: Option<bool> => true,
-        /// The provider's name as people see it.
+        /// The provider's name as people see it. The default is its name here.
         label: Option<String>,
         /// Takes the API keys or the passwords of the users file, in place of an issuer's tokens.
         accepts: Option<Accepts>,
@@ -28,10 +29,11 @@ section! {
         root_url: Option<String>,
         /// For a multi-tenant issuer: the tenants' GUIDs, or `any`.
         tenants: Option<Vec<String>>,
-        /// The `iss` values, matched exactly.
+        /// The `iss` values, matched exactly. Required for JWTs, unless the preset has it.
         issuer: Option<Vec<String>>,
-        /// A token needs one of these. The word `any` turns the check off.
+        /// A token needs one of these; required for tokens. The word `any` turns the check off.
         audiences: Option<Vec<String>>,
+        /// The claim that holds the audience.
         audience_claim: Option<ClaimRef> => ClaimRef("aud".into()),
         /// Key source: discovery documents. With no source, discovery is at the issuer.
         discovery_url: Option<Vec<String>>,
@@ -60,10 +62,11 @@ section! {
         /// The first of these that a client certificate has is the caller's id.
         certificate_id: Option<Vec<CertificateName>> =>
             vec![CertificateName::Uri, CertificateName::Dns, CertificateName::CommonName],
-        /// The default is every one that fits the key source.
+        /// The accepted values of `alg`. The default is every one that fits the key source.
         algorithms: Option<Vec<Algorithm>>,
         /// Allowed on `exp` and `nbf`.
         clock_skew: Option<Span> => Span::secs(30),
+        /// When the keys are fetched.
         key_refresh: KeyRefreshSettings,
         /// Where a request may carry the token.
         token_from: Option<Vec<TokenFrom>> => vec![TokenFrom::bearer()],
@@ -81,27 +84,33 @@ section! {
         token_types: Option<Vec<String>>,
         /// A bearer token's `exp` may be no further ahead than this.
         max_lifetime: Option<Span>,
-        /// Ask the provider about tokens that are not JWTs: true, or a map.
+        /// Ask the provider about tokens that are not JWTs: true, or a map. The default is false.
         introspection: Option<TextOr<IntrospectionSettings>>,
         /// Whether tokens may, or must, be bound to a key and come with a proof of it (RFC 9449).
         dpop: Option<Dpop>,
+        /// What each of its callers must have, on every route.
         require: RequireSettings,
         /// What happens to a caller who is not a known user. The default is reject with `users.file`, else allow.
         unknown_users: Option<UnknownUsers>,
         /// Accept each token's `jti` once.
         single_use: Option<bool> => false,
+        /// claimgate's own client at the provider.
         client: ClientSettings,
+        /// Browser sign-in with this provider.
         login: LoginSettings,
-        /// This and the next three replace what discovery says.
+        /// Where browsers sign in. The default is what discovery says.
         authorization_url: Option<String>,
+        /// Where the client gets tokens. The default is what discovery says.
         token_url: Option<String>,
+        /// The UserInfo endpoint. The default is what discovery says.
         userinfo_url: Option<String>,
+        /// Where browsers sign out. The default is what discovery says.
         end_session_url: Option<String>,
     }
 
     /// How opaque tokens are checked (RFC 7662).
     IntrospectionSettings {
-        /// The default is what discovery says.
+        /// The endpoint. The default is what discovery says.
         url: Option<String>,
         /// How long an answer is reused, and so how long a revoked token may still pass.
         ttl: Span = Span::secs(30),
@@ -109,6 +118,7 @@ section! {
 
     /// When a provider's keys are fetched.
     KeyRefreshSettings {
+        /// How often, when nothing else causes a fetch.
         every: Option<Span> => Span::secs(15 * 60),
         /// The least time between fetches that unknown keys cause, and between those that bad signatures do.
         min_interval: Option<Span> => Span::secs(10),
@@ -119,6 +129,7 @@ section! {
     /// A claim that holds groups or scopes, and how it holds them.
     #[derive(Serialize)]
     ListClaimSettings {
+        /// The claim reference. Required.
         claim: Option<ClaimRef>,
         /// What joins several in one text.
         split: Option<String>,
@@ -129,15 +140,19 @@ section! {
     /// One place for a token: set `header`, `cookie`, `query`, `basic` or `subprotocol`.
     #[derive(Serialize)]
     TokenFrom {
+        /// A header's name.
         #[serde(skip_serializing_if = "Option::is_none")]
         header: Option<Header>,
         /// The word before the token in the header or cookie, such as Bearer.
         #[serde(skip_serializing_if = "Option::is_none")]
         prefix: Option<String>,
+        /// A cookie's name.
         #[serde(skip_serializing_if = "Option::is_none")]
         cookie: Option<String>,
+        /// A query parameter's name.
         #[serde(skip_serializing_if = "Option::is_none")]
         query: Option<String>,
+        /// The part of HTTP Basic that holds it.
         #[serde(skip_serializing_if = "Option::is_none")]
         basic: Option<BasicPart>,
         /// The WebSocket subprotocol after which the token comes.

@@ -22,32 +22,43 @@ section! {
     Settings {
         /// Where callers connect.
         listen: Address = Address(SocketAddr::from(([0, 0, 0, 0], 4180))),
+        /// The listener for /metrics, /healthz and /readyz.
         admin: Admin,
         /// Threads that serve requests. The default is the container's CPU limit, or at most 4.
         workers: Option<usize>,
+        /// Serve TLS on `listen`.
         tls: Option<Tls>,
         /// Peers whose X-Forwarded-* and Forwarded headers are believed.
         trusted_proxies: Vec<Cidr>,
-        /// The app: a URL, or a map with `url` and options.
+        /// The app: a URL, or a map with `url` and options. Required, except with `forward_auth`.
         upstream: Option<TextOr<UpstreamSettings>>,
+        /// Answer another proxy's authorization requests at /oauth2/auth.
         forward_auth: Option<ForwardAuth>,
+        /// Lets browsers on other origins call the API.
         cors: Cors,
+        /// The token-to-principal cache.
         cache: Cache,
+        /// What is logged about requests.
         log: Log,
+        /// How the process ends on SIGTERM.
         shutdown: Shutdown,
+        /// Bounds on sizes, times and counts.
         limits: Limits,
         /// Provider settings that every provider inherits.
         defaults: ProviderSettings,
-        /// The trusted issuers. A provider's name is the prefix of its principals.
+        /// The trusted issuers; one is required. A provider's name is the prefix of its principals.
         providers: IndexMap<Name, ProviderSettings>,
+        /// Keep fetched keys on disk, for a restart during a provider's outage.
         key_cache: Option<KeyCacheSettings>,
+        /// The accounts that the app knows.
         users: Users,
+        /// Refuse credentials before they expire.
         revocations: Option<RevocationSettings>,
-        /// Identity headers beyond the default set. `false` stops sending one.
+        /// Identity headers beyond the default set. `false` stops sending one. The default is none.
         headers: IndexMap<Header, TextOr<HeaderSettings>>,
         /// Leave the caller's token in the forwarded request.
         forward_token: bool,
-        /// The first match wins. With no match, a valid token from any provider is required.
+        /// The first match wins. With no match, a valid token from any provider is needed.
         routes: Vec<RouteSettings>,
         /// One budget for each caller, across the routes that have none of their own.
         rate_limit: Option<RateLimitSettings>,
@@ -60,9 +71,13 @@ section! {
         public_url: Option<Origin>,
         /// Paths under `public_url` whose OAuth metadata is served (RFC 9728), as MCP clients need.
         protected_resources: Vec<PlainPath>,
+        /// Browser sessions.
         session: SessionSettings,
+        /// Where sessions and other records are kept.
         store: StoreSettings,
+        /// Issue tokens, and sign the assertion.
         token_service: Option<TokenServiceSettings>,
+        /// Loopback listeners that add a token to the app's own calls, by name.
         outbound: IndexMap<Name, OutboundSettings>,
     }
 
@@ -78,6 +93,7 @@ section! {
 
     /// The listener for /metrics, /healthz and /readyz.
     Admin {
+        /// Where probes and Prometheus connect.
         listen: Address = Address(SocketAddr::from(([127, 0, 0, 1], 4181))),
     }
 
@@ -95,6 +111,7 @@ section! {
         max_tokens: u64 = 10_000,
         /// The memory that they may take. The default is 48MiB, or 5KiB a token if that is more.
         max_size: Option<Size>,
+        /// How long a verified token is remembered, if it does not expire sooner.
         ttl: Span = Span::secs(300),
     }
 
@@ -118,6 +135,7 @@ section! {
 
     /// Bounds on sizes, times and counts.
     Limits {
+        /// One token. An Entra token with 200 groups is about 12 KiB.
         token_size: Size = Size(32 << 10),
         /// The request line and headers together.
         header_size: Size = Size(64 << 10),
@@ -131,11 +149,15 @@ section! {
         body_size: Size = Size(64 << 10),
         /// The memory that `buffer_uploads` may hold at once, for each listener.
         upload_buffers: Size = Size(64 << 20),
+        /// Callers' connections that are open at once.
         connections: usize = 20_000,
         /// DPoP proofs that are remembered at once, where there is no store.
         dpop_proofs: usize = 1_000_000,
+        /// One answer from a provider.
         provider_response_size: Size = Size(1 << 20),
+        /// The keys in one key set.
         provider_keys: usize = 1000,
+        /// How long one call to a provider may take.
         provider_timeout: Span = Span::secs(5),
     }
 
@@ -150,6 +172,7 @@ section! {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct KeyCacheSettings {
+    /// A folder that only claimgate can write to.
     pub directory: PathBuf,
 }
 
@@ -165,7 +188,9 @@ pub struct RevocationSettings {
 #[derive(Clone, Debug, PartialEq, Deserialize, JsonSchema)]
 #[serde(deny_unknown_fields)]
 pub struct Tls {
+    /// The server's certificate, and then its chain.
     pub cert_file: PathBuf,
+    /// The certificate's private key.
     pub key_file: PathBuf,
     /// CAs whose client certificates may be presented, as for certificate-bound tokens.
     pub client_ca_file: Option<PathBuf>,

@@ -13,10 +13,11 @@ section! {
     RouteSettings {
         /// Shown in logs and metrics. The default is route-N, counted from 0.
         name: Option<String>,
-        /// Host names, or *.example.com for any name under one.
+        /// Host names, or *.example.com for any name under one. The default is any.
         host: Option<Vec<String>>,
-        /// GET includes HEAD.
+        /// GET includes HEAD. The default is any.
         methods: Option<Vec<String>>,
+        /// One whole path.
         path: Option<String>,
         /// Whole segments: /api matches /api and /api/x, not /apix.
         path_prefix: Option<String>,
@@ -24,11 +25,13 @@ section! {
         strip_prefix: bool,
         /// Matches the whole path, unless it has its own ^ or $.
         path_regex: Option<String>,
+        /// Whether a caller is needed.
         auth: Auth = Auth::Required,
         /// The providers accepted here. The default is all of them.
         providers: Option<Vec<String>>,
         /// A token needs one of these as well as one of its provider's.
         audiences: Vec<String>,
+        /// What a caller must have.
         require: RequireSettings,
         /// Send browsers to sign in.
         login: bool,
@@ -36,8 +39,9 @@ section! {
         enforce: bool = true,
         /// Close a WebSocket or a streamed answer once its request would be refused.
         end_streams: bool,
-        /// In place of the top-level one.
+        /// A budget of its own for each caller. The default is the top-level one.
         rate_limit: Option<RateLimitSettings>,
+        /// This route's app. The default is the top-level one.
         upstream: Option<TextOr<UpstreamSettings>>,
         /// Headers for this route, merged over the top-level ones.
         headers: IndexMap<Header, TextOr<HeaderSettings>>,
@@ -62,6 +66,7 @@ section! {
 pub struct RateLimitSettings {
     /// This many at once, and then as many in each `per`.
     pub requests: u64,
+    /// The time in which the budget fills again.
     pub per: Span,
 }
 

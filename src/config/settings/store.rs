@@ -15,6 +15,7 @@ section! {
         path: Option<PathBuf> => PathBuf::from("claimgate.db"),
         /// The redis:// or rediss:// URL of one server, for several replicas.
         redis: Option<Secret>,
+        /// A Redis primary that sentinels watch.
         sentinel: Option<SentinelSettings>,
         /// The URLs of some nodes of a Redis cluster.
         cluster: Option<Vec<Secret>>,

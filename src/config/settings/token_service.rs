@@ -19,6 +19,7 @@ section! {
         scopes: Vec<Scope>,
         /// In a token whose request asks for them.
         optional_scopes: Vec<Scope>,
+        /// How long an access token lasts.
         lifetime: Span = Span::secs(900),
         /// How long a chain of refresh tokens lasts; at most 180d.
         refresh_lifetime: Span = Span::secs(10 * 86400),
@@ -28,7 +29,7 @@ section! {
         claims: IndexMap<String, String>,
         /// Private keys, in place of generated ones. The first signs; all are published.
         key_file: Vec<PathBuf>,
-        /// The default is RS256, or the usual one for `key_file`.
+        /// What tokens are signed with. The default is RS256, or the usual one for `key_file`.
         algorithm: Option<Algorithm>,
         /// How long a generated key signs.
         rotate_every: Span = Span::secs(30 * 86400),
@@ -36,6 +37,7 @@ section! {
         publish_ahead: Span = Span::secs(86400),
         /// The `aud` of the assertion that the upstream gets.
         assertion_audience: String = "upstream".into(),
+        /// How long an assertion lasts.
         assertion_lifetime: Span = Span::secs(120),
     }
 }

@@ -10,17 +10,20 @@ use crate::config::values::{Size, Span};
 section! {
     /// An app to forward to.
     UpstreamSettings {
-        /// http://HOST:PORT, https://HOST:PORT or unix:/PATH.
+        /// Required: http://HOST:PORT, https://HOST:PORT or unix:/PATH.
         /// A path after the port goes before every forwarded one.
         url: String,
+        /// Which HTTP to speak to it.
         protocol: Protocol = Protocol::Auto,
         /// Extra TLS roots.
         ca_file: Option<PathBuf>,
         /// A client certificate to present, with `key_file`.
         cert_file: Option<PathBuf>,
+        /// The client certificate's private key.
         key_file: Option<PathBuf>,
         /// How long the upstream may take to start its answer.
         timeout: Span = Span::secs(60),
+        /// How long connecting may take, for all of a name's addresses together.
         connect_timeout: Span = Span::secs(5),
         /// How long an unused connection is kept. Keep it below the upstream's own limit.
         idle_timeout: Span = Span::secs(4),
