@@ -20,15 +20,24 @@ mod setup;
 mod sign;
 mod users;
 
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::config;
 
+const AFTER_HELP: &str = "\
+Start with `claimgate demo`. Then name your app and provider in a file, or in the flags of `serve`, \
+and test them with `claimgate check --online`. When a token is refused, `claimgate explain` says why.
+
+The exit status is 0 for fine, 1 for rejected or unhealthy, and 2 for bad usage or config. \
+The Debian package has the manual in /usr/share/doc/claimgate, and the service's config in \
+/etc/claimgate/config.yaml.";
+
 /// An authentication sidecar: validates JWTs, injects identity headers, and forwards or rejects.
 #[derive(Parser)]
-#[command(name = "claimgate", version)]
+#[command(name = "claimgate", version, after_long_help = AFTER_HELP)]
 struct Cli {
     #[command(subcommand)]
     command: Command,
@@ -53,10 +62,12 @@ enum Command {
     Keygen(keygen::Keygen),
     /// Sign a JWT
     Sign(sign::Sign),
-    /// List users, and decide on those who enrolled or applied
+    /// Import and list users, and decide on those who enrolled or applied
     Users(users::Users),
     /// Print a shell's completion script
     Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command into a folder
+    Manpages { folder: PathBuf },
 }
 
 pub fn run() -> ExitCode {
@@ -76,6 +87,9 @@ pub fn run() -> ExitCode {
             say!("{:#}", config::schema());
             Ok(true)
         }
+        Command::Manpages { folder } => clap_mangen::generate_to(Cli::command(), &folder)
+            .map(|()| true)
+            .map_err(|error| format!("{} cannot be written to: {error}", folder.display())),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "claimgate", &mut script);

@@ -124,6 +124,16 @@ async fn healthcheck_and_check_online_follow_the_provider() {
 }
 
 #[apply(timed_test)]
+async fn each_command_has_a_man_page() {
+    let folder = Folder::new();
+    assert_eq!(folder.run(&["manpages", "."]).await.code, 0);
+    for (page, says) in [("claimgate.1", "exit status"), ("claimgate-users-import.1", "encoding")] {
+        assert!(std::fs::read_to_string(folder.path(page)).unwrap().contains(says), "{page}");
+    }
+    assert_eq!(folder.run(&["manpages", "absent"]).await.code, 2);
+}
+
+#[apply(timed_test)]
 async fn completions_name_the_commands() {
     for shell in ["bash", "zsh", "fish"] {
         assert!(
