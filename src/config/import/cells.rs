@@ -11,14 +11,25 @@ const YES: &str = "true yes y t 1 1.0 x on ✓ wahr ja vrai oui verdadero verdad
                    sant sand sann tosi prawda pravda tak истина да";
 const NO: &str = "false no n f 0 0.0 off falsch nein nee nej faux non falso não onwaar falskt falsk usann \
                   epätosi fałsz nepravda nie ложь нет";
-const ADMITTED: &str = "active enabled approved";
-const SHUT_OUT: &str = "inactive disabled deactivated suspended locked blocked deleted terminated";
+/// Those with `_`, and what is provisioned or staged, are Okta's.
+const ADMITTED: &str =
+    "active enabled approved provisioned recovery password_expired aktiv actif activo";
+const SHUT_OUT: &str = "inactive disabled deactivated suspended locked blocked deleted terminated archived \
+                        deprovisioned locked_out staged inaktiv deaktiviert gesperrt inactif inactivo";
+/// What exports write for a value that is not there, or that they cannot print.
+const NO_VALUES: [&str; 3] = ["NULL", "N/A", "\\N"];
+const TYPE_NAMES: [&str; 3] =
+    ["System.Object[", "System.Collections.", "Microsoft.ActiveDirectory."];
 
 /// 1.08E+20, 1,234,567 and 42.0: what a spreadsheet makes of an id that it takes for a number.
 static REWRITTEN_NUMBER: LazyLock<Option<Regex>> = LazyLock::new(|| {
     let forms = r"^(\d([.,]\d+)?[eE]\+\d+|\d{1,3}([, '\u{a0}\u{202f}]\d{3})+([.,]\d+)?|\d+[.,]0+)$";
     Regex::new(forms).ok()
 });
+
+/// As #N/A, #BEZUG! and Err:502: each language and program has its own.
+static FORMULA_ERROR: LazyLock<Option<Regex>> =
+    LazyLock::new(|| Regex::new(r"^(###+|#N/?[ADBV]|#[\p{Lu}¡¿/0]+[!?]|Err:\d+)$").ok());
 
 /// A cell of a column that says whether someone may come in.
 #[derive(Clone, Copy, PartialEq)]
@@ -60,9 +71,13 @@ pub fn tidy(cell: &str) -> String {
 
 /// For a value that is compared exactly.
 pub fn check_exact(value: &str) -> Result<(), String> {
-    const ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#NAME?", "#DIV/0!", "#NULL!", "#NUM!"];
-    let problem = if ERRORS.contains(&value) || value.starts_with("###") {
+    let is_mangled = value.contains("??") || (value.contains('?') && !value.contains("://"));
+    let problem = if FORMULA_ERROR.as_ref().is_some_and(|forms| forms.is_match(value)) {
         "is a formula's error; mend it in the spreadsheet"
+    } else if NO_VALUES.contains(&value) || TYPE_NAMES.iter().any(|it| value.starts_with(it)) {
+        "is what an export writes in place of a value; fill the cell in, or empty it"
+    } else if is_mangled {
+        "has a `?` where the encoding lacked a letter; save the sheet as CSV UTF-8"
     } else if REWRITTEN_NUMBER.as_ref().is_some_and(|forms| forms.is_match(value)) {
         "is a number as a spreadsheet rewrites one; format the column as text, and enter it again"
     } else if value.contains(|c| is_invisible(c) || c == '\u{fffd}') {
@@ -87,7 +102,9 @@ pub fn is_a_providers_name(name: &str) -> bool {
 }
 
 pub fn is_an_identity(text: &str) -> bool {
-    text.split_once(':').is_some_and(|(name, id)| is_a_providers_name(name) && !id.is_empty())
+    let Some((name, id)) = text.split_once(':') else { return false };
+    let is_a_url = id.starts_with("//");
+    is_a_providers_name(name) && !id.is_empty() && !is_a_url
 }
 
 /// An id may hold a comma, a bar or a space itself, so they part only whole identities.

@@ -1,11 +1,15 @@
 //! Which column holds what.
 
-use super::cells;
+use super::cells::{self, Answer};
 use super::fields::{FIELDS, Field, squash};
 use super::options::Options;
 use super::table::Table;
 use crate::config::report::Report;
 use crate::message::list;
+
+/// Parts of a heading that may be about who is shut out.
+const OF_ACCESS: &str =
+    "status enabled disabled locked blocked deleted suspended deactivat expir accountcontrol";
 
 /// The columns that are read. One may serve two fields, as an address that is also the id.
 pub struct Columns(Vec<(Field, usize)>);
@@ -30,8 +34,21 @@ pub fn assign(table: &Table, options: &Options, report: &mut Report) -> Option<C
         }
     }
     let is_chosen = |field| options.columns.iter().any(|choice| choice.field == field);
-    let has_identities = is_chosen(Field::Identities)
-        || headings.iter().any(|it| Field::of(it) == Some(Field::Identities));
+    let is_free = |heading: &str| options.columns.iter().all(|it| it.heading != squash(heading));
+    let headed = |field| headings.iter().position(|it| Field::of(it) == Some(field) && is_free(it));
+    let has_identities = is_chosen(Field::Identities) || headed(Field::Identities).is_some();
+    if let (Some(identities), Some(id)) = (headed(Field::Identities), headed(Field::Id))
+        && !table.values(identities).all(cells::is_an_identity)
+    {
+        let (identities, id) = (&headings[identities], &headings[id]);
+        report.fault(
+            place,
+            format!(
+                "`{identities}` and `{id}` could each hold the id in people's tokens; \
+                 say --column 'ignore={identities}' or 'ignore={id}'"
+            ),
+        );
+    }
     let mut columns = Columns(Vec::new());
     for (column, heading) in headings.iter().enumerate() {
         let chosen = options.columns.iter().filter(|choice| choice.heading == squash(heading));
@@ -56,9 +73,22 @@ pub fn assign(table: &Table, options: &Options, report: &mut Report) -> Option<C
             let rivals = list(columns.of(field).map(|column| format!("`{}`", headings[column])));
             report.fault(
                 place,
-                format!("{rivals} could each be `{name}`; say --column {name}=HEADING"),
+                format!(
+                    "{rivals} could each be `{name}`; \
+                     say --column {name}=HEADING, with a heading that no other column has"
+                ),
             );
         }
+    }
+    if columns.of(Field::Groups).count() > 1 {
+        let sources = list(columns.of(Field::Groups).map(|it| format!("`{}`", headings[it])));
+        report.advise(place, format!("the groups are those of {sources} together"));
+    }
+    if let Some(id) = headed(Field::Id).filter(|&it| !has_identities && is_a_count(table, it)) {
+        report.warn(
+            &format!("column `{}`", headings[id]),
+            "counts 1, 2, 3; if that is not the id in people's tokens, say --column id=HEADING",
+        );
     }
     let ways_in = [Field::Identities, Field::Id, Field::PasswordHash, Field::ApiKeys];
     for (fields, what) in
@@ -72,15 +102,22 @@ pub fn assign(table: &Table, options: &Options, report: &mut Report) -> Option<C
     report.faults.is_empty().then_some(columns)
 }
 
-/// A column of yes and no may say who is shut out, so it is not dropped unasked.
+fn is_a_count(table: &Table, column: usize) -> bool {
+    let mut numbered = table.rows.iter().zip(1..);
+    table.rows.len() > 1 && numbered.all(|(row, number)| row.cell(column) == number.to_string())
+}
+
+/// A column that may say who is shut out is not dropped unasked.
 fn leave_out(table: &Table, column: usize, report: &mut Report) {
     let heading = table.header.cell(column);
-    let values = || table.rows.iter().map(|row| row.cell(column)).filter(|cell| !cell.is_empty());
-    if values().next().is_none() {
+    let answers = || table.values(column).map(Answer::of);
+    if answers().next().is_none() {
         return;
     }
-    let is_a_count = values().zip(1..).all(|(value, number)| value == number.to_string());
-    let may_shut_out = values().all(|value| cells::Answer::of(value).is_some()) && !is_a_count;
+    let is_yes_or_no = answers().all(|answer| answer.is_some()) && !is_a_count(table, column);
+    let may_shut_out = is_yes_or_no
+        || answers().any(|answer| answer == Some(Answer::ShutOut))
+        || OF_ACCESS.split(' ').any(|part| squash(heading).contains(part));
     let place = match heading {
         "" => format!("column {}", column + 1),
         _ => format!("column `{heading}`"),
@@ -89,7 +126,7 @@ fn leave_out(table: &Table, column: usize, report: &mut Report) {
         report.fault(
             &place,
             format!(
-                "holds yes or no, and may say who is shut out; say --column 'enabled={heading}', \
+                "may say who is shut out; say --column 'enabled={heading}', \
                  'disabled={heading}' or 'ignore={heading}'"
             ),
         );

@@ -91,14 +91,19 @@ fn guess(bytes: &[u8], report: &mut Report) -> Result<String, String> {
     Ok(text)
 }
 
-/// The wrong encoding puts symbols, or capitals, in the middle of words.
+/// The wrong encoding puts symbols, or capitals, in the middle of words, or accents on every letter.
 fn reads_as_words(text: &str) -> bool {
     let letters: Vec<char> = format!(" {text} ").chars().collect();
+    if letters.windows(4).any(|run| run.iter().all(|c| ('À'..='ÿ').contains(c))) {
+        return false;
+    }
     letters.array_windows().all(|&[before, c, after]| {
         let is_in_a_word = before.is_alphabetic() && after.is_alphabetic();
         let is_at_a_word = before.is_alphabetic() || after.is_alphabetic();
-        if c.is_ascii() || c.is_whitespace() || c >= '\u{3000}' {
+        if c.is_ascii() || c.is_whitespace() {
             true
+        } else if c >= '\u{3000}' {
+            !(before.is_ascii_alphabetic() && after.is_ascii_lowercase())
         } else if c.is_uppercase() {
             let follows_an_initial = before.is_uppercase() && after.is_lowercase();
             !before.is_lowercase() && !follows_an_initial

@@ -36,7 +36,7 @@ pub const FIELDS: [(Field, &str, &str); 14] = [
     (Field::LastName, "last_name", "surname familyname"),
     (Field::Email, "email", "mail emailaddress"),
     (Field::Groups, "groups", "group role roles memberof"),
-    (Field::Enabled, "enabled", "active isactive accountenabled status"),
+    (Field::Enabled, "enabled", "active isactive accountenabled status userstatus accountstatus"),
     (Field::Disabled, "disabled", "inactive locked blocked suspended"),
     (Field::PasswordHash, "password_hash", ""),
     (Field::ApiKeys, "api_keys", "apikey"),
@@ -80,15 +80,16 @@ impl Field {
         FIELDS.iter().find(|(field, ..)| *field == self).map_or("", |(_, name, _)| name)
     }
 
-    /// Whether several columns can add up to it.
+    /// Whether several columns can hold it. Of several names, the first that is filled in counts.
     pub fn takes_several(self) -> bool {
-        use Field::{ApiKeys, Disabled, Enabled, Groups, Identities};
-        matches!(self, Identities | Groups | ApiKeys | Enabled | Disabled)
+        use Field::{ApiKeys, Disabled, Enabled, Groups, Identities, Name};
+        matches!(self, Identities | Groups | ApiKeys | Enabled | Disabled | Name)
     }
 }
 
-/// A heading without its case, spaces and punctuation.
+/// A heading without its case, spaces and punctuation, and a remark such as `[Required]`.
 pub fn squash(heading: &str) -> String {
+    let heading = heading.split('[').find(|part| !part.is_empty()).unwrap_or_default();
     heading.chars().filter(|c| c.is_alphanumeric()).flat_map(char::to_lowercase).collect()
 }
 

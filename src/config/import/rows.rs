@@ -82,18 +82,29 @@ impl<'a> Reader<'a> {
         options: &'a Options,
         report: &mut Report,
     ) -> Option<Self> {
-        let values = |column| table.rows.iter().map(move |row| row.cell(column));
+        let place = |column| format!("column `{}`", table.header.cell(column));
         let mut groups = Vec::new();
         for column in columns.of(Field::Groups) {
+            let found = || cells::list_separator(table.values(column));
             let separator =
-                options.list_separator.map_or_else(|| cells::list_separator(values(column)), Ok);
-            let place = format!("column `{}`", table.header.cell(column));
-            groups.push((column, report.check(&place, separator)?));
+                report.check(&place(column), options.list_separator.map_or_else(found, Ok))?;
+            if separator == ',' && options.list_separator.is_none() {
+                report.advise(
+                    &place(column),
+                    "is parted at commas; if a group's name holds one, give --list-separator ';'",
+                );
+            }
+            groups.push((column, separator));
         }
         let mut states = Vec::new();
         for field in [Field::Enabled, Field::Disabled] {
-            let filled = columns.of(field).filter(|&it| values(it).any(|cell| !cell.is_empty()));
-            states.extend(filled.map(|column| (column, field)));
+            for column in columns.of(field) {
+                if table.values(column).next().is_some() {
+                    states.push((column, field));
+                } else if field == Field::Enabled {
+                    report.warn(&place(column), "is blank throughout, and so shuts nobody out");
+                }
+            }
         }
         let provider = options.provider.as_deref();
         Some(Self { header: &table.header, columns, provider, groups, states })
@@ -103,11 +114,7 @@ impl<'a> Reader<'a> {
         let one = |field| self.columns.of(field).map(|it| row.cell(it)).find(|it| !it.is_empty());
         let name = one(Field::User).ok_or("has no user name; fill it in, or remove the row")?;
         cells::check_exact(name)?;
-        let is_alone = row.filled().count() == 1
-            && self.columns.of(Field::User).ne(self.columns.of(Field::Id));
-        let is_a_sum =
-            ["total", "sum", "count"].contains(&&*name.trim_end_matches(':').to_lowercase());
-        if is_alone || is_a_sum {
+        if self.is_a_note(row, name) {
             return Err(format!(
                 "`{name}` looks like a note, not a user; fill the row in, or remove it"
             ));
@@ -154,6 +161,20 @@ impl<'a> Reader<'a> {
             }
         }
         Ok((name, user))
+    }
+
+    /// As `Grand Total` and `Exported by ann`, under the last user.
+    fn is_a_note(&self, row: &Row, name: &str) -> bool {
+        let is_alone = row.filled().count() == 1
+            && self.columns.of(Field::User).ne(self.columns.of(Field::Id));
+        let has_gaps = row.filled().count() < self.header.filled().count();
+        let lower_case = name.to_lowercase();
+        let words: Vec<_> = lower_case.trim_end_matches(':').split(' ').collect();
+        match words[..] {
+            ["total", ..] | [.., "total"] | ["exported" | "generated" | "printed", _, ..] => true,
+            ["sum" | "count"] => has_gaps,
+            _ => is_alone || name.starts_with('#'),
+        }
     }
 
     /// Any one column can shut someone out.
@@ -212,8 +233,15 @@ fn merge(known: &mut User, more: User) -> Result<(), &'static str> {
         }
         more.is_none() || *known == more
     }
+    // Two people with one name would get each other's groups.
+    let provider_of = |identity: &String| identity.split(':').next().map(String::from);
+    let has_another_id = more.identities.iter().any(|new| {
+        let is_at_its_provider = |old| provider_of(old) == provider_of(new);
+        !known.identities.contains(new) && known.identities.iter().any(is_at_its_provider)
+    });
     for (what, agrees) in [
         ("state", known.enabled == more.enabled),
+        ("id", !has_another_id),
         ("name", agree(&mut known.name, more.name)),
         ("email", agree(&mut known.email, more.email)),
         ("password", agree(&mut known.password_hash, more.password_hash)),

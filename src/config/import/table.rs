@@ -27,6 +27,13 @@ pub struct Row {
     has_open_quote: bool,
 }
 
+impl Table {
+    /// A column's cells that are not empty.
+    pub fn values(&self, column: usize) -> impl Iterator<Item = &str> + Clone {
+        self.rows.iter().map(move |row| row.cell(column)).filter(|cell| !cell.is_empty())
+    }
+}
+
 impl Row {
     /// Empty past the row's end, since empty cells there are often left off.
     pub fn cell(&self, column: usize) -> &str {
@@ -43,19 +50,7 @@ impl Row {
 }
 
 pub fn read(text: &str, options: &Options, report: &mut Report) -> Option<Table> {
-    let separators = options.separator.map_or(SEPARATORS.to_vec(), |one| vec![one]);
-    // The earliest of the rows with the most known headings.
-    let mut best: Option<(usize, u8, usize)> = None;
-    for separator in separators {
-        for (at, row) in rows(text, separator).take(MAX_PREAMBLE).enumerate() {
-            let known = row.filled().filter(|cell| fields::is_known(cell, &options.columns));
-            let count = known.collect::<HashSet<_>>().len();
-            if count > best.map_or(0, |(most, ..)| most) {
-                best = Some((count, separator, at));
-            }
-        }
-    }
-    let Some((_, separator, above)) = best else {
+    let Some((separator, above)) = find_header(text, options) else {
         report.fault(
             "",
             "has no header that can be recognised; add a row such as `user,id,email,groups`, \
@@ -72,10 +67,21 @@ pub fn read(text: &str, options: &Options, report: &mut Report) -> Option<Table>
     // A report repeats its header on each page.
     let rows: Vec<_> = rows.filter(|row| !row.filled().eq(header.filled())).collect();
     let width = header.cells.len();
+    let is_a_heading =
+        |cell: &String| header.cells.contains(cell) || fields::is_known(cell, &options.columns);
+    let are_most_full = rows.iter().filter(|row| row.cells.len() >= width).count() * 2 > rows.len();
     for row in titles.iter().chain([&header]).chain(&rows) {
+        let is_below = row.line > header.line;
+        let has_several = row.filled().count() > 1;
         if row.has_open_quote {
             report.fault(&row.place(), "has a quote that is not closed; close it, or take it out");
-        } else if row.line > header.line && row.cells.iter().skip(width).any(|it| !it.is_empty()) {
+        } else if row.line != header.line && has_several && row.filled().all(is_a_heading) {
+            let other = header.place();
+            report.fault(
+                &row.place(),
+                format!("is a header too, and differs from {other}; make the two tables one"),
+            );
+        } else if is_below && row.cells.iter().skip(width).any(|it| !it.is_empty()) {
             let separator = char::from(separator).escape_default();
             report.fault(
                 &row.place(),
@@ -83,9 +89,35 @@ pub fn read(text: &str, options: &Options, report: &mut Report) -> Option<Table>
                     "has more cells than the header; put quotes around one that holds `{separator}`"
                 ),
             );
+        } else if is_below && has_several && are_most_full && row.cells.len() < width {
+            report.warn(&row.place(), "has fewer cells than the header; see that none has shifted");
         }
     }
     report.faults.is_empty().then_some(Table { header, rows })
+}
+
+/// The separator, and how many rows stand above the header.
+fn find_header(text: &str, options: &Options) -> Option<(u8, usize)> {
+    let known = |row: &Row| {
+        let known = row.filled().filter(|cell| fields::is_known(cell, &options.columns));
+        known.collect::<HashSet<_>>().len()
+    };
+    // The earliest of the rows with the most known headings.
+    let mut best = None;
+    let mut most = 0;
+    for separator in options.separator.map_or(SEPARATORS.to_vec(), |one| vec![one]) {
+        for row in rows(text, separator).take(MAX_PREAMBLE) {
+            if known(&row) > most {
+                most = known(&row);
+                best = Some((separator, row.filled().count()));
+            }
+        }
+    }
+    // That can be a user's row, with words such as `user` and `active`. No title is as wide.
+    let (separator, width) = best?;
+    let above =
+        rows(text, separator).position(|row| known(&row) > 0 && row.filled().count() >= width)?;
+    Some((separator, above))
 }
 
 fn rows(text: &str, separator: u8) -> impl Iterator<Item = Row> {

@@ -53,6 +53,8 @@ fn every_way_of_saving_one_table_gives_the_same_users() {
         CSV.replace("sales;admins", "\"sales\nadmins\""),
         CSV.replace("sales;admins", "\"sales, admins\""),
         CSV.replace("sales;admins", "sales") + "jose,007,,admins,active\n",
+        CSV.replace("enabled", "Status [READ ONLY]").replace(",no", ",DEPROVISIONED"),
+        CSV.replace("enabled", "enabled,DisplayName").replace("yes", "yes,J"),
         CSV.replace("enabled", "enabled,Desk").replace("yes", "yes,4B"),
     ] {
         assert_eq!(run(&csv, &[]).as_deref(), Ok(YAML), "{csv}");
@@ -89,6 +91,8 @@ fn every_encoding_gives_the_same_names() {
         let expected = Ok(YAML.replace("Müller, José", name));
         assert_eq!([run(&bytes, &[]), run_with(&bytes, &options)], [expected.clone(), expected]);
     }
+    assert!(run(b"user,id\nM\x81ller,1\n", &[]).unwrap().contains("Müller"));
+    assert!(!run(b"user,id\n\xc8\xe2\xe0\xed,1\n", &[]).is_ok_and(|it| !it.contains("Иван")));
     let mixed = [CSV.as_bytes(), b"zoe,z,Zo\xeb,,yes\n"].concat();
     assert!(run(mixed, &[]).unwrap_err().contains("another encoding"));
 }
@@ -99,6 +103,18 @@ fn what_is_ambiguous_or_damaged_is_named() {
         ("007", "1.08E+20", "line 2\", message: \"`1.08E+20` is a number"),
         ("007", "\"1,234\"", "`1,234` is a number"),
         ("007", "#N/A", "formula's error"),
+        ("007", "#BEZUG!", "formula's error"),
+        ("007", "Err:502", "formula's error"),
+        ("007", "NULL", "in place of a value"),
+        ("sales;admins", "System.Object[]", "in place of a value"),
+        ("bob,", "j?rg,", "lacked a letter"),
+        ("bob,", "#bob,", "looks like a note"),
+        ("bob,b-2,Bob,,no", "jose,008,,,yes", "another id than line 2"),
+        (",name,", ",identities,", "could each hold the id"),
+        (",no\n", ",no\nid,user\n3,zoe\n", "is a header too"),
+        (",no\n", ",no\nuser,id,name,groups,enabled,email\nzoe,3\n", "is a header too"),
+        (",no\n", ",no\nGrand Total,2\n", "looks like a note"),
+        (",no\n", ",no\nExported by ann,today\n", "looks like a note"),
         ("007", "0\u{202e}07", "invisible"),
         ("007", "b-2", "also belongs to `jose`"),
         ("yes", "maybe", "`enabled` has `maybe`"),
@@ -123,6 +139,49 @@ fn what_is_ambiguous_or_damaged_is_named() {
     }
     assert!(run_with(CSV, &Options::default()).unwrap_err().contains("--provider"));
     assert!(run("user,id\n", &[]).unwrap_err().contains("no users"));
+}
+
+#[apply(timed_test)]
+fn a_column_that_may_shut_someone_out_is_never_dropped_unasked() {
+    for (heading, ann, bob, is_asked) in [
+        ("Kontostatus", "neu", "alt", true),
+        ("userAccountControl", "512", "514", true),
+        ("deletedDateTime", "", "2024-01-01", true),
+        ("State", "On leave", "Suspended", true),
+        ("Left", "1", "", true),
+        ("State", "Ohio", "Texas", false),
+        ("No.", "1", "2", false),
+    ] {
+        let csv = format!("user,id,{heading}\nann,a,{ann}\nbob,b,{bob}\n");
+        let says_it = run(&csv, &[]).is_err_and(|it| it.contains("may say who is shut out"));
+        assert_eq!(says_it, is_asked, "{csv}");
+        assert!(run(&csv, &[&format!("ignore={heading}")]).is_ok());
+    }
+}
+
+#[apply(timed_test)]
+fn a_reading_that_may_surprise_is_shown() {
+    for (csv, says) in [
+        ("user,id\nann,1\nbob,2\n", "counts 1, 2, 3"),
+        ("user,id,enabled\nann,a,\n", "shuts nobody out"),
+        ("user,id,groups\nann,a,\"Sales, EMEA\"\n", "parted at commas"),
+        ("user,id,group,role\nann,a,x,y\n", "together"),
+        ("user,id,name\nann,a,A\nbob,B\nzoe,z,Z\n", "fewer cells"),
+    ] {
+        let mut report = Report::default();
+        let options = Options { provider: Some("kc".into()), ..Options::default() };
+        assert!(import(csv.as_bytes(), &options, &mut report).is_some(), "{csv}");
+        assert!(format!("{:?}{:?}", report.warnings, report.advice).contains(says), "{csv}");
+    }
+}
+
+#[apply(timed_test)]
+fn a_user_is_not_taken_for_a_header_a_sum_or_a_provider() {
+    let yaml =
+        run("Konto,id,Art,Lage\nsum,https://a.test/1,user,login\n", &["user=Konto"]).unwrap();
+    assert_eq!(yaml, "users:\n  \"sum\":\n    identities: [\"kc:https://a.test/1\"]\n");
+    let yaml = run("user,identities\nann,https://a.test/1\n", &[]).unwrap();
+    assert!(yaml.contains("kc:https://a.test/1"), "{yaml}");
 }
 
 #[apply(timed_test)]
