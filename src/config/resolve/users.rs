@@ -13,18 +13,22 @@ use crate::config::settings::root::Settings;
 use crate::config::settings::users::UsersFile;
 use crate::config::text;
 
+const A_SPREADSHEET: &str = "is a spreadsheet, not YAML; save it as CSV if it is not, \
+                             and make a users file of that with `claimgate users import`";
+
 pub fn load(path: &Path, settings: &Settings, report: &mut Report) -> Option<UserTable> {
     let resolved = report.resolve(path);
     let loaded = report.read(&resolved).and_then(|bytes| {
         if is_a_spreadsheet(&bytes) {
-            return Err("is a spreadsheet, not YAML; save it as CSV if it is not, \
-                        and make a users file of that with `claimgate users import`"
-                .into());
+            return Err(A_SPREADSHEET.into());
         }
         let text = text::large_document(&bytes)?;
         // The disabled ones count too.
         let providers = settings.providers.keys().map(|name| name.as_str()).collect();
-        report.about(path, |report| read(&text, &providers, report))
+        match report.about(path, |report| read(&text, &providers, report)) {
+            Ok(None) | Err(_) if is_rows_with_no_keys(&text) => Err(A_SPREADSHEET.into()),
+            users => users,
+        }
     });
     report.check("users.file", loaded.map_err(|error| format!("{} {error}", resolved.display())))?
 }
@@ -42,6 +46,13 @@ fn is_a_spreadsheet(bytes: &[u8]) -> bool {
     text::is_a_workbook(bytes)
         || before_yaml
             .any(|line| line.trim().contains([',', ';', '\t', '|']) && !line.contains([':', '#']))
+}
+
+/// For the sheets that start as YAML can, with a `#` or a blank, or that have one column.
+fn is_rows_with_no_keys(text: &str) -> bool {
+    let mut rows = text.lines().filter(|line| line.contains(char::is_alphanumeric)).skip(1);
+    let has_a_key = |line: &str| line.trim_end().ends_with(':') || line.contains(": ");
+    rows.clone().next().is_some() && !text.contains("users") && !rows.any(has_a_key)
 }
 
 /// `Ok(None)` if its faults kept some of it from being read.
