@@ -6,6 +6,9 @@ use std::fmt::Display;
 /// rustls's word for bytes that are not TLS.
 pub const NOT_TLS: &str = "InvalidContentType";
 
+/// The fix for TLS to a port that has none.
+pub const FOR_A_PLAIN_PORT: &str = "write http:// (or redis://) for it, or name its TLS port";
+
 /// Bounds text that a caller chose, so that one request cannot write kilobytes of log.
 pub fn clip(text: impl Display, max_bytes: usize) -> String {
     let mut text = text.to_string();
@@ -94,16 +97,15 @@ pub fn innermost(mut error: &(dyn std::error::Error + 'static)) -> String {
 
 /// Why a call of ours failed.
 pub fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    const PLAIN: &str = "write http:// (or redis://) for it, or name its TLS port";
     let text = innermost(error);
     if text.contains("UnknownIssuer") {
         "certificate not trusted; put its CA in `ca_file`".into()
     } else if text.contains("CaUsedAsEndEntity") {
         "certificate not trusted: the server presents a CA certificate as its own".into()
     } else if text.contains(NOT_TLS) {
-        format!("the port answers in plain text, not TLS; {PLAIN}")
+        format!("the port answers in plain text, not TLS; {FOR_A_PLAIN_PORT}")
     } else if text.contains("tls handshake eof") {
-        format!("the server hung up during the TLS handshake; if the port is a plain one, {PLAIN}")
+        format!("the server hung up during the TLS handshake; if it has no TLS, {FOR_A_PLAIN_PORT}")
     } else {
         text.replace("Connection refused", "connection refused")
     }

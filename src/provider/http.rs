@@ -12,7 +12,7 @@ use reqwest::{Client, RequestBuilder, redirect};
 use url::{Position, Url};
 
 use crate::config::{Limits, is_exposed, is_loopback, text};
-use crate::message::root_cause;
+use crate::message::{FOR_A_PLAIN_PORT, root_cause};
 use crate::tls::{self, Certificates};
 
 const MAX_REDIRECTS: usize = 5;
@@ -132,7 +132,11 @@ impl Http {
     }
 
     fn too_slow(&self, url: &Url) -> String {
-        failure(url, format!("timed out after {:?}", self.timeout))
+        let mut cause = format!("timed out after {:?}", self.timeout);
+        if url.scheme() == "https" && url.port().is_some() {
+            cause += &format!("; if the port has no TLS, {FOR_A_PLAIN_PORT}");
+        }
+        failure(url, cause)
     }
 }
 

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use hyper::client::conn::http1;
 use hyper_util::rt::TokioIo;
@@ -16,6 +17,7 @@ use super::failure::Failure;
 use super::http2;
 use super::socket::{MAX_RESPONSE_HEAD, Socket};
 use crate::config::{self, Endpoint, Report};
+use crate::message::FOR_A_PLAIN_PORT;
 use crate::tls;
 
 const MAX_RESPONSE_HEADERS: usize = 1024;
@@ -82,21 +84,32 @@ impl Dialer {
 
     pub(super) async fn dial(&self, offer: Offer) -> Result<Dialed, Failure> {
         let limit = *self.config.settings.connect_timeout;
+        let awaits_tls = AtomicBool::new(false);
         let dialed = async {
-            let (socket, is_http2) = self.connect(offer).await.map_err(Failure::unreachable)?;
+            let socket = self.connect().await.map_err(Failure::unreachable)?;
+            awaits_tls.store(self.is_tls(), Ordering::Relaxed);
+            let (socket, is_http2) =
+                self.secure(socket, offer).await.map_err(Failure::unreachable)?;
+            awaits_tls.store(false, Ordering::Relaxed);
             if is_http2 {
                 let timeout = *self.config.settings.timeout;
                 return Ok(Dialed::Http2(http2::Connection::open(socket, timeout).await?));
             }
             self.open_http1(socket).await.map(Dialed::Http1).map_err(Failure::unreachable)
         };
-        let too_slow = |_| Err(Failure::Unreachable(format!("no connection within {limit:?}")));
+        // Many plain servers take a TLS greeting for half a line, and wait for the rest.
+        let too_slow = |_| {
+            let mut cause = format!("no connection within {limit:?}");
+            if awaits_tls.load(Ordering::Relaxed) {
+                cause += &format!(": TLS got no answer; if the port has none, {FOR_A_PLAIN_PORT}");
+            }
+            Err(Failure::Unreachable(cause))
+        };
         tokio::time::timeout(limit, dialed).await.unwrap_or_else(too_slow)
     }
 
-    /// The socket, and whether HTTP/2 is to be spoken on it.
-    async fn connect(&self, offer: Offer) -> io::Result<(Box<dyn Socket>, bool)> {
-        let socket: Box<dyn Socket> = match &self.config.endpoint {
+    async fn connect(&self) -> io::Result<Box<dyn Socket>> {
+        Ok(match &self.config.endpoint {
             Endpoint::Unix(path) => Box::new(UnixStream::connect(path).await?),
             Endpoint::Tcp { host, port, .. } => {
                 let found = lookup_host((host.as_str(), *port)).await?.collect();
@@ -105,7 +118,15 @@ impl Dialer {
                 socket.set_nodelay(true)?;
                 Box::new(socket)
             }
-        };
+        })
+    }
+
+    /// The socket, with TLS if the upstream has it, and whether HTTP/2 is to be spoken on it.
+    async fn secure(
+        &self,
+        socket: Box<dyn Socket>,
+        offer: Offer,
+    ) -> io::Result<(Box<dyn Socket>, bool)> {
         let Some((name, connectors)) = &self.tls else {
             return Ok((socket, offer == Offer::Http2));
         };

@@ -321,7 +321,7 @@ async fn a_failed_handshake_is_logged_with_its_cause() {
     for (call, words) in [
         (get("/").tls(ca.client(Some(&ca.issue("a", &[], -60)))), "expired"),
         (get("/").tls(Ca::new().client(None)), "received fatal alert"),
-        (get("/"), "corrupt message"),
+        (get("/"), "the caller sent plain text"),
     ] {
         assert!(call.try_send(gate.address).await.is_err());
         assert_eq!(gate.logged(words).await["cause"], "tls");

@@ -1,7 +1,7 @@
 //! The first mistakes that people make, and the words that they get for them.
 
 use tokio::io::AsyncWriteExt;
-use tokio::net::TcpStream;
+use tokio::net::{TcpListener, TcpStream};
 
 use crate::support::*;
 
@@ -128,5 +128,28 @@ async fn check_suggests_a_preset_until_one_is_set() {
         );
         let output = folder.run(&["check", "--strict", "-c", "config.yaml"]).await;
         assert_eq!((output.code, output.stderr.contains("`preset: keycloak`")), (0, is_suggested));
+    }
+}
+
+#[apply(timed_test)]
+async fn a_plain_port_that_keeps_silent_at_tls_is_named_too() {
+    let (issuer, silent) = (Issuer::start().await, TcpListener::bind("127.0.0.1:0").await.unwrap());
+    let address = silent.local_addr().unwrap();
+    let upstream = format!("upstream: {{url: 'https://{address}', connect_timeout: 200ms}}");
+    let gate = Gate::start(&issuer.config("", &upstream)).await;
+    let reply = gate.send(get("/").bearer(&issuer.good())).await;
+    let line = gate.log_of(&reply).await.to_string();
+    assert!(reply.status == 502 && line.contains("TLS got no answer"), "{line}");
+
+    let key = format!("{}=", "A".repeat(43));
+    let store = format!("store: {{redis: 'rediss://{address}', encryption_key: '{key}'}}");
+    let keys = format!("jwks_url: 'https://{address}/keys'");
+    for (command, config) in [
+        (["users", "list"], issuer.config("", &format!("{upstream}\n{store}"))),
+        (["check", "--online"], issuer.config(&keys, &upstream)),
+    ] {
+        gate.folder.write("silent.yaml", config);
+        let output = gate.folder.run(&[&command[..], &["-c", "silent.yaml"]].concat()).await;
+        assert!(output.code != 0 && output.stderr.contains("if the port has no TLS"), "{output:?}");
     }
 }
