@@ -131,6 +131,11 @@ impl Question {
             place = with_proof.filter(|_| headers.contains_key(dpop::HEADER)).or(places.first());
         }
         match place {
+            Some(TokenPlace::Header { name, .. })
+                if name == AUTHORIZATION && lacks_a_scheme(pasted) =>
+            {
+                headers.insert(name, value(token.into())?);
+            }
             Some(TokenPlace::Header { name, prefix }) => {
                 let prefix = prefix.as_deref().unwrap_or_default();
                 headers.insert(name, value(format!("{prefix} {token}"))?);
@@ -182,6 +187,17 @@ fn provider_of<'s>(token: &str, set: &ProviderSet, system: &'s System) -> Option
     Some(&system.providers[id?])
 }
 
+/// Whether a whole Authorization header was pasted, with the token alone as its value.
+fn lacks_a_scheme(pasted: &str) -> bool {
+    let mut words = words_of(pasted).filter(|word| !word.is_empty()).map(str::to_lowercase);
+    let (first, second) = (words.next().unwrap_or_default(), words.next().unwrap_or_default());
+    first == "authorization:" && second != "bearer" && second != "dpop"
+}
+
+fn words_of(pasted: &str) -> impl Iterator<Item = &str> {
+    pasted.split(|c: char| c.is_whitespace() || QUOTES.contains(&c))
+}
+
 /// The encoded pair, from a header that was pasted or from NAME:PASSWORD.
 fn as_basic(pasted: &str) -> Option<String> {
     let is = |word: &str, label: &str| word.trim_start_matches(QUOTES).eq_ignore_ascii_case(label);
@@ -207,7 +223,7 @@ fn header(text: &str) -> Result<(HeaderName, HeaderValue), &'static str> {
 
 /// Takes off what comes along when a token is copied from a request, a shell or a JSON reply.
 fn unwrap_pasted(pasted: &str) -> String {
-    let words = pasted.split(|c: char| c.is_whitespace() || QUOTES.contains(&c));
+    let words = words_of(pasted);
     let is_label = |word: &&str| {
         ["", "authorization:", "bearer", "dpop"]
             .iter()

@@ -11,6 +11,13 @@ async fn explain(gate: &Gate, path: &str, token: &str) -> (i32, Value) {
 }
 
 #[apply(timed_test)]
+async fn explain_refuses_a_pasted_header_with_no_scheme_as_the_proxy_does() {
+    let (gate, issuer) = simple("", "").await;
+    let (code, report) = explain(&gate, "/", &format!("Authorization: {}", issuer.good())).await;
+    assert!(code == 1 && report.to_string().contains("no `Bearer` and space"), "{report}");
+}
+
+#[apply(timed_test)]
 async fn explain_shows_what_the_proxy_sends_however_the_token_was_pasted() {
     let (gate, issuer) = simple("", "").await;
     let token = issuer.token(json!({"groups": ["a", "b"]}));
