@@ -63,7 +63,7 @@ section! {
         /// One budget for each caller, across the routes that have none of their own.
         rate_limit: Option<RateLimitSettings>,
         /// Where callers reach claimgate. Its endpoints are under each path, and the first is the
-        /// `iss` of what it signs.
+        /// `iss` of what it signs. Required for sign-in, issuing tokens and DPoP.
         #[serde(rename = "public_url")]
         public_urls: Vec<PublicUrl>,
         /// The origin of the first of those.

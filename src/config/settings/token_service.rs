@@ -13,7 +13,7 @@ section! {
     TokenServiceSettings {
         /// With none, there is no token endpoint.
         grants: Vec<Grant>,
-        /// The `aud` of issued tokens.
+        /// The `aud` of issued tokens. Required with a grant.
         audiences: Vec<String>,
         /// In every token.
         scopes: Vec<Scope>,
