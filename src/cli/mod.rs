@@ -75,7 +75,7 @@ pub fn run() -> ExitCode {
     let cli = Cli::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     let given = matches.subcommand().map_or(&matches, |(_, given)| given);
     let outcome = match cli.command {
-        Command::Serve(command) => command.run(),
+        Command::Serve(command) => command.run(given),
         Command::Demo(command) => command.run(),
         Command::Check(command) => command.run(given),
         Command::Explain(command) => command.run(given),

@@ -3,7 +3,7 @@
 use std::io::IsTerminal;
 use std::num::NonZero;
 
-use clap::Args;
+use clap::{ArgMatches, Args};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -24,8 +24,8 @@ pub struct Serve {
 }
 
 impl Serve {
-    pub fn run(self) -> Outcome {
-        let prepared = self.setup.prepare()?;
+    pub fn run(self, given: &ArgMatches) -> Outcome {
+        let prepared = self.setup.without_stray_variables(given).prepare()?;
         let logger = log::start(std::io::stderr(), std::io::stderr().is_terminal());
         // The soft limit is often 1,024, far below `limits.connections`.
         let descriptors = getrlimit(Resource::Nofile);

@@ -7,7 +7,7 @@ use clap::{ArgMatches, Args};
 
 use super::common::prepare;
 use crate::app::Prepared;
-use crate::config::Input;
+use crate::config::{Input, takes_a_tenant};
 
 const NEEDS_A_FILE: &str = "note: among flags, --issuer and --jwks-url do the work of `host`. \
     A setting that has no flag needs a file: see --config";
@@ -51,8 +51,20 @@ pub struct Setup {
 }
 
 impl Setup {
+    /// A file may read `${env:CLAIMGATE_TENANT}` for its own ends, and Compose sets what is unset to "".
+    pub fn without_stray_variables(mut self, given: &ArgMatches) -> Self {
+        for (flag, value) in [("preset", &mut self.preset), ("tenant", &mut self.tenant)] {
+            let is_a_variable = given.value_source(flag) == Some(ValueSource::EnvVariable);
+            if is_a_variable && (self.config.is_some() || value.as_deref() == Some("")) {
+                *value = None;
+            }
+        }
+        self
+    }
+
     /// For the commands that judge a file. The variables around them may be meant for a `serve`.
     pub fn without_variables_beside_a_file(mut self, given: &ArgMatches) -> Self {
+        self = self.without_stray_variables(given);
         if self.config.is_none() {
             return self;
         }
@@ -60,8 +72,6 @@ impl Setup {
         for (flag, value) in [
             ("upstream", &mut self.upstream),
             ("issuer", &mut self.issuer),
-            ("preset", &mut self.preset),
-            ("tenant", &mut self.tenant),
             ("jwks_url", &mut self.jwks_url),
             ("ca_file", &mut self.ca_file),
             ("provider", &mut self.provider),
@@ -119,8 +129,8 @@ impl Setup {
                 )),
             };
         }
-        if self.tenant.is_some() && self.preset.is_none() {
-            return Err("--tenant goes with --preset".into());
+        if self.tenant.is_some() && !self.preset.as_deref().is_some_and(takes_a_tenant) {
+            return Err("--tenant goes with a --preset that needs one, such as entra".into());
         }
         let missing = [
             ("--upstream", self.upstream.is_none()),

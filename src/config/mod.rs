@@ -27,6 +27,7 @@ pub use self::report::{Report, Stamp};
 pub use self::resolve::headers::{IdentityHeader, Source, is_default_header, same_header};
 pub(crate) use self::resolve::issuers::is_guid;
 pub use self::resolve::issuers::{Issuers, PERSONAL_ACCOUNTS, Tenants};
+pub use self::resolve::preset::takes_a_tenant;
 pub use self::resolve::provider_config::{
     ClientConfig, Discovery, KeyRefresh, KeySource, ProviderConfig, TokenPlace,
 };

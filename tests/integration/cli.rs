@@ -198,6 +198,11 @@ async fn serve_check_and_explain_agree_on_the_same_flags_and_preset() {
             0,
             "is valid",
         ),
+        (
+            format!("check {} --tenant t", flags.replace("keycloak", "auth0")),
+            2,
+            "--tenant goes with",
+        ),
         (format!("check -c config.yaml {provider}"), 2, "cannot be used with --config"),
     ] {
         let output = Folder::output(command(line), "").await;
@@ -220,4 +225,20 @@ async fn check_and_explain_judge_a_file_whatever_variables_are_set_for_serve() {
         command.envs(variables.clone()).env("CLAIMGATE_CONFIG", "config.yaml");
         assert_eq!(Folder::output(command, "").await.code, code, "{arguments:?}");
     }
+}
+
+#[apply(timed_test)]
+async fn serve_leaves_a_presets_variables_to_its_file_and_takes_empty_ones_as_unset() {
+    let (gate, issuer) = simple("", "").await;
+    let mut serve = gate.folder.command(&["serve", "-c", "config.yaml"]);
+    serve.env("CLAIMGATE_TENANT", "acme").env("CLAIMGATE_PRESET", "mine");
+    let second = Gate::launch_as(serve, Folder::new(), "").await;
+    assert_eq!(second.send(get("/").bearer(&issuer.good())).await.status, 200);
+
+    let mut check = gate.folder.command(&["check", "--issuer", &issuer.url, "--audience", "api"]);
+    check
+        .env("CLAIMGATE_UPSTREAM", "http://app")
+        .env("CLAIMGATE_PRESET", "")
+        .env("CLAIMGATE_TENANT", "");
+    assert_eq!(Folder::output(check, "").await.code, 0);
 }

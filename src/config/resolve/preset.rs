@@ -26,6 +26,13 @@ pub fn names() -> impl Iterator<Item = &'static str> {
     PRESETS.keys().map(String::as_str)
 }
 
+/// Also true of a name that is no preset, which has a fault of its own.
+pub fn takes_a_tenant(name: &str) -> bool {
+    let Some(Preset { settings, .. }) = PRESETS.get(name) else { return true };
+    let mut templates = settings.issuer.iter().flatten().chain(&settings.host);
+    templates.any(|template| template.contains("${tenant}"))
+}
+
 impl Preset {
     pub fn named(name: &str) -> Result<Self, String> {
         PRESETS
