@@ -7,7 +7,8 @@ RUN rustup component add llvm-tools && scripts/tune.sh && deploy/docker/rootfs.s
 
 FROM scratch
 COPY --from=build /rootfs /
-COPY --from=build --chown=65532:65532 /rootfs/data /data
+# A volume mounted here takes this folder's owner.
+COPY --from=build --chown=65532:65532 /rootfs/var/empty /data
 USER 65532:65532
 EXPOSE 4180 4181
 HEALTHCHECK --interval=10s --timeout=6s --start-period=10s CMD ["/claimgate", "healthcheck"]

@@ -8,5 +8,5 @@ install -D -m 644 /etc/ssl/certs/ca-certificates.crt "$2/etc/ssl/certs/ca-certif
 ldd "$1" | grep -o '/[^ ]*' | while read -r library; do
   install -D "$library" "$2$library"
 done
-# A volume mounted here takes this folder's owner.
-install -d "$2/data"
+# The Dockerfile copies this to /data, since COPY sets the owner only of a folder that it makes.
+install -d "$2/var/empty"
