@@ -1,6 +1,27 @@
 groups:
   - name: claimgate
     rules:
+      # Jobs are often named after the app, so a target also counts once it has had claimgate's metrics.
+      - alert: ClaimgateDown
+        expr: |
+          up{job=~".*claimgate.*"} == 0
+            or up{container="claimgate"} == 0
+            or (up == 0 and on (job, instance) last_over_time(claimgate_config_last_reload_successful[1d]))
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "claimgate at {{ $labels.instance }} does not answer, so its callers get nothing."
+
+      # A pod that is deleted leaves no target to be down.
+      - alert: ClaimgateGone
+        expr: |
+          count by (job, namespace) (last_over_time(claimgate_config_last_reload_successful[1h]))
+            unless count by (job, namespace) (up)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.job }} had claimgate within the hour, and has no target left."
+
       - alert: ClaimgateNoKeys
         expr: claimgate_provider_keys == 0
         for: 2m

@@ -79,3 +79,32 @@ tests:
         exp_alerts:
           - exp_labels: {severity: warning, job: jump}
             exp_annotations: {summary: Refusals have jumped. The `reason` label says why.}
+
+  - interval: 1m
+    input_series:
+      - {series: 'up{job="claimgate",instance="never"}', values: 0x40}
+      - {series: 'up{job="claimgate",instance="well"}', values: 1x40}
+      - {series: 'up{job="shop",instance="sidecar",container="claimgate"}', values: 0x40}
+      - {series: 'up{job="orders",instance="died"}', values: 1x9 0x30}
+      - {series: 'claimgate_config_last_reload_successful{job="orders",instance="died"}', values: 1x9 stale}
+      - {series: 'up{job="orders",instance="the app"}', values: 0x40}
+      - {series: 'up{job="deleted",instance="a"}', values: 1x9 stale}
+      - {series: 'claimgate_config_last_reload_successful{job="deleted",instance="a"}', values: 1x9 stale}
+      - {series: 'up{job="rolled",instance="old"}', values: 1x9 stale}
+      - {series: 'claimgate_config_last_reload_successful{job="rolled",instance="old"}', values: 1x9 stale}
+      - {series: 'up{job="rolled",instance="new"}', values: _x9 1x30}
+    alert_rule_test:
+      - alertname: ClaimgateDown
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: claimgate, instance: never}
+            exp_annotations: {summary: "claimgate at never does not answer, so its callers get nothing."}
+          - exp_labels: {severity: critical, job: shop, instance: sidecar, container: claimgate}
+            exp_annotations: {summary: "claimgate at sidecar does not answer, so its callers get nothing."}
+          - exp_labels: {severity: critical, job: orders, instance: died}
+            exp_annotations: {summary: "claimgate at died does not answer, so its callers get nothing."}
+      - alertname: ClaimgateGone
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: critical, job: deleted}
+            exp_annotations: {summary: "deleted had claimgate within the hour, and has no target left."}
