@@ -5,10 +5,10 @@ TOOLS := $(CURDIR)/target/tools/bin
 PUBLIC_DATA ?= ../shared/data
 DEMO_FLAGS ?= $(shell test -t 0 || echo --once)
 
-.PHONY: help demo test lint interop tuned bench growth soak fuzz
+.PHONY: help demo test lint interop public-data tuned dist bench growth soak fuzz
 
 help: ## List the targets
-	@sed -n 's/^\([a-z]*\):.*## /\1\t/p' Makefile
+	@sed -n 's/^\([a-z-]*\):.*## /\1\t/p' Makefile
 
 demo: ## Show the proxy at work; on a terminal it stays up
 	cargo run --locked -- demo $(DEMO_FLAGS)
@@ -20,21 +20,30 @@ lint: ## Check formatting, lints and types
 	cargo fmt --check
 	cargo clippy --locked --all-targets -- -D warnings
 	scripts/install.sh python node shellcheck
-	shellcheck .ci/run scripts/*.sh deploy/docker/*.sh
+	shellcheck .ci/run scripts/*.sh deploy/docker/*.sh deploy/debian/p*
 	$(TOOLS)/ruff check .
 	$(TOOLS)/ruff format --check .
 	$(TOOLS)/mypy --strict benches
 	tests/interop/node_modules/.bin/oxlint --deny-warnings tests/interop src
 
-interop: ## Test against outside programs and public data
-	scripts/install.sh python node openssl keytool nginx prometheus buildah chromium redis-server \
-		caddy curl php-cli libtomcat10-embed-java libtomcat10-java glewlwyd
-	PUBLIC_DATA=$(abspath $(PUBLIC_DATA)) cargo test --locked -- --ignored
+interop: ## Test against outside programs, and run the packages and deployments
+	scripts/install.sh python node conda openssl keytool nginx prometheus buildah chromium redis-server \
+		caddy curl jq php-cli libtomcat10-embed-java libtomcat10-java glewlwyd \
+		podman runc netavark aardvark-dns iptables catatonit iproute2 mmdebstrap dpkg-dev lintian
+	cargo test --locked -- --ignored --skip public_data::
 	cargo build --locked
 	$(TOOLS)/pytest -q tests/interop
 
+public-data: ## Test against real key sets and the RFCs' examples, in the folder PUBLIC_DATA
+	PUBLIC_DATA=$(abspath $(PUBLIC_DATA)) cargo test --locked --test integration -- --ignored public_data::
+
 tuned: ## Build target/tuned/claimgate, the release binary with profile-guided optimisation
 	scripts/tune.sh
+
+dist: tuned ## Pack that binary into target/dist: a tarball, a Debian package and an image
+	scripts/install.sh buildah dpkg-dev
+	rm -rf target/dist
+	scripts/dist.sh target/tuned/claimgate target/dist
 
 bench: tuned ## Compare the cost of a request with Envoy, HAProxy and nginx
 	scripts/install.sh python openssl nginx haproxy wrk nghttp2-client valgrind

@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Installs the outside programs named as arguments: `python` and `node` for the pinned
-# PyPI and npm packages, anything else as a Debian package. It fails if it cannot.
+# Installs the outside programs named as arguments: `python`, `node` and `conda` for the pinned
+# PyPI, npm and conda-forge packages, anything else as a Debian package. It fails if it cannot.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -31,6 +31,15 @@ for what in "$@"; do
       cmp -s tests/interop/package-lock.json tests/interop/node_modules/installed.json && continue
       command -v npm >/dev/null || debian npm
       (cd tests/interop && npm ci --silent && cp package-lock.json node_modules/installed.json)
+      ;;
+    conda)
+      cmp -s scripts/conda.txt target/conda/installed.txt && continue
+      conda=$(command -v micromamba || command -v mamba || command -v conda) ||
+        { echo "The Kubernetes tools come from conda-forge: install micromamba, mamba or conda." >&2; exit 1; }
+      rm -rf target/conda
+      "$conda" create --yes --quiet --prefix "$PWD/target/conda" --override-channels --channel conda-forge \
+        --file scripts/conda.txt
+      cp scripts/conda.txt target/conda/installed.txt
       ;;
     keytool) command -v keytool >/dev/null || debian default-jre-headless ;;
     glewlwyd)

@@ -1,4 +1,4 @@
-//! Real key sets and the RFC examples. `make interop` runs these, with `PUBLIC_DATA` naming their folder.
+//! Real key sets and the RFC examples. `make public-data` runs these, with `PUBLIC_DATA` naming their folder.
 
 use std::path::PathBuf;
 
@@ -23,7 +23,7 @@ fn files(folder: &str) -> Vec<(String, Vec<u8>)> {
 }
 
 #[apply(timed_test)]
-#[ignore = "needs public test data; run by `make interop`"]
+#[ignore = "needs public test data; run by `make public-data`"]
 fn the_signatures_of_rfc_7520_and_rfc_8037_verify() {
     let examples = files("jose-cookbook");
     assert_eq!(examples.len(), 5);
@@ -44,7 +44,7 @@ fn the_signatures_of_rfc_7520_and_rfc_8037_verify() {
 }
 
 #[apply(timed_test)]
-#[ignore = "needs public test data; run by `make interop`"]
+#[ignore = "needs public test data; run by `make public-data`"]
 async fn real_key_sets_load_with_the_expected_number_of_usable_keys() {
     let expected = [
         ("apple", 6),

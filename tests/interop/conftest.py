@@ -2,8 +2,9 @@ from types import SimpleNamespace
 
 import jwt
 import pytest
+from containers import Podman
 from cryptography.hazmat.primitives.serialization import pkcs12
-from support import Lab, run
+from support import BINARY, ROOT, Lab, run
 
 
 @pytest.fixture
@@ -28,3 +29,29 @@ def keystore(tmp_path_factory):
         file={"pkcs12_file": str(path), "pkcs12_password": "changeit"},
         registration={"token_endpoint_auth_method": "private_key_jwt", "jwks": keys},
     )
+
+
+@pytest.fixture(scope="session")
+def dist(tmp_path_factory):
+    """What `make dist` makes, around the binary under test."""
+    folder = tmp_path_factory.mktemp("dist")
+    run(ROOT / "scripts/dist.sh", BINARY, folder)
+    (tarball,), (deb,), (image,) = [folder.glob(f"*.{end}") for end in ["tar.gz", "deb", "image.tar"]]
+    return SimpleNamespace(folder=folder, tarball=tarball, deb=deb, image=image)
+
+
+@pytest.fixture(scope="session")
+def engine(dist):
+    podman = Podman()
+    try:
+        podman("load", "--input", dist.image)
+        yield podman
+    finally:
+        podman.close()
+
+
+@pytest.fixture
+def podman(engine):
+    """It has claimgate's image, and no container."""
+    yield engine
+    engine.clear()

@@ -24,6 +24,7 @@ HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 DEPLOY = ROOT / "deploy"
 TOOLS = Path(sys.executable).parent
+CLUSTER_TOOLS = ROOT / "target/conda/bin"
 BINARY = Path(os.environ.get("CLAIMGATE", ROOT / "target/debug/claimgate"))
 FRONTS = ["nginx", "envoy", "caddy", "traefik", "ingress-nginx"]
 # Ports are given in turn, and runs side by side start at different places.
@@ -130,7 +131,7 @@ class Lab:
         path.write_text(content if isinstance(content, str) else yaml.safe_dump(content, sort_keys=False))
         return path
 
-    def start(self, *command, port):
+    def start(self, *command, port=None):
         process = subprocess.Popen([str(part) for part in command], cwd=self.folder)
         self.processes.append(process)
 
@@ -139,7 +140,8 @@ class Lab:
             socket.create_connection(("127.0.0.1", port)).close()
             return True
 
-        until(f"{command[0]} listens", listens)
+        if port:
+            until(f"{command[0]} listens", listens)
         return process
 
     def config(self, port, admin, **settings):
