@@ -1,12 +1,15 @@
 # Adds browser sign-in, with its sessions in Redis:
-#   docker compose -f compose.yaml -f compose.sign-in.yaml up --build --wait
+#   docker compose -f compose.yaml -f compose.sign-in.yaml up --wait
 services:
+  firewall:
+    networks:
+      store: {}
+
   claimgate:
     environment:
       CLAIMGATE_CONFIG: /etc/claimgate/sign-in.yaml
       REDIS_PASSWORD: ${REDIS_PASSWORD:?set it with `openssl rand -hex 32`}
       STORE_KEY: ${STORE_KEY:?set it with `openssl rand -hex 32`}
-    networks: [default, backend, store]
     depends_on: [redis]
 
   redis:

@@ -3,11 +3,35 @@
 name: claimgate
 
 services:
+  # Holds the one address that the API and claimgate share, as a pod does, and closes every port of
+  # it but claimgate's. No network of Compose does that: the host reaches a container on any of them.
+  firewall:
+    image: claimgate-firewall
+    build: firewall
+    command: [sh, -c, "nft -f /etc/firewall/rules.nft && exec sleep infinity"]
+    init: true
+    volumes: ["./firewall:/etc/firewall:ro"]
+    # The ports and networks of both services go here.
+    ports: ["127.0.0.1:4180:4180"]
+    networks:
+      default: {aliases: [claimgate]}
+    read_only: true
+    cap_drop: [ALL]
+    cap_add: [NET_ADMIN]
+    security_opt: ["no-new-privileges:true"]
+    healthcheck:
+      test: [CMD, nft, list, table, inet, claimgate]
+      interval: 5s
+
+  # Your app. It can call out, and reach other services by name, as before.
   api:
     image: traefik/whoami:v1.11
-    networks: [backend]
+    network_mode: service:firewall
+    depends_on:
+      firewall: {condition: service_healthy}
 
   claimgate:
+    image: claimgate:0.1.0
     build:
       context: ../..
       dockerfile: deploy/docker/Dockerfile
@@ -18,8 +42,7 @@ services:
       - ./claimgate:/etc/claimgate:ro
       # The key cache. Whoever can write to it can forge tokens, so mount it nowhere else.
       - claimgate:/data
-    ports: ["127.0.0.1:4180:4180"]
-    networks: [default, backend]
+    network_mode: service:firewall
     read_only: true
     cap_drop: [ALL]
     security_opt: ["no-new-privileges:true"]
@@ -29,7 +52,7 @@ services:
       test: [CMD, /claimgate, healthcheck]
       interval: 5s
       start_period: 2m
-    depends_on: [api]
+    depends_on: [firewall, api]
 
   keycloak:
     image: quay.io/keycloak/keycloak:26.4
@@ -58,8 +81,7 @@ services:
     ports: ["127.0.0.1:3000:3000"]
 
 networks:
-  backend:
-    internal: true
+  default: {}
 
 volumes:
   claimgate:

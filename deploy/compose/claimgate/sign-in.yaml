@@ -1,4 +1,4 @@
-upstream: http://api:80
+upstream: http://127.0.0.1:80
 admin: {listen: "0.0.0.0:4181"}
 key_cache: {directory: /data/keys}
 public_url: http://localhost:4180
