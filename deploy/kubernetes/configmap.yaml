@@ -1,6 +1,7 @@
 apiVersion: v1
 kind: ConfigMap
 metadata:
+  # One app's rules: a second app needs another name. kustomization.yaml sees to that.
   name: claimgate
 data:
   config.yaml: |

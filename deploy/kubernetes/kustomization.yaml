@@ -7,3 +7,18 @@ resources:
   - networkpolicy.yaml
   # With the Prometheus Operator:
   # - podmonitor.yaml
+  # - prometheusrule.yaml
+
+# Puts the Deployment's name before `claimgate`, so that a copy for a second app touches nothing of this one.
+replacements:
+  - source: {kind: Deployment, fieldPath: metadata.name}
+    targets:
+      - select: {kind: ConfigMap, name: claimgate}
+        fieldPaths: [metadata.name]
+        options: {delimiter: "-", index: -1}
+      - select: {kind: NetworkPolicy, name: claimgate}
+        fieldPaths: [metadata.name]
+        options: {delimiter: "-", index: -1}
+      - select: {kind: Deployment}
+        fieldPaths: ["spec.template.spec.volumes.[name=claimgate].configMap.name"]
+        options: {delimiter: "-", index: -1}

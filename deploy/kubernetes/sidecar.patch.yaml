@@ -1,5 +1,6 @@
 # Adds claimgate to a Deployment that you already have:
 #   kubectl patch deployment NAME --patch-file sidecar.patch.yaml
+# Set the image, and give each app in a namespace a ConfigMap of its own, in `volumes`.
 spec:
   template:
     metadata:

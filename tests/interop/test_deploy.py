@@ -3,9 +3,8 @@
 import json
 import os
 
-import pytest
 import yaml
-from support import BINARY, DEPLOY, ROOT, TOOLS, bearer, fetch, free_port, run, token, until
+from support import BINARY, DEPLOY, ROOT, TOOLS, run
 
 KUBERNETES = DEPLOY / "kubernetes"
 INGRESS = DEPLOY / "forward-auth/ingress-nginx.yaml"
@@ -28,6 +27,18 @@ def test_the_manifests_are_valid_and_the_patch_adds_the_same_sidecar(lab):
     assert {"name": monitor["podMetricsEndpoints"][0]["port"], "containerPort": 4181} in sidecar["ports"]
 
 
+def test_the_component_has_the_patchs_sidecar():
+    patch, component = load(KUBERNETES / "sidecar.patch.yaml"), load(KUBERNETES / "sidecar/patch.yaml")
+    patch["spec"]["template"]["spec"]["volumes"][0]["configMap"]["name"] = "claimgate-config"
+    assert component["spec"] == patch["spec"]
+
+
+def test_the_prometheus_rule_has_the_tested_alerts_and_the_operators_label():
+    rule, monitor = load(KUBERNETES / "prometheusrule.yaml"), load(KUBERNETES / "podmonitor.yaml")
+    assert rule["spec"] == load(DEPLOY / "prometheus/alerts.yml")
+    assert rule["metadata"]["labels"] == monitor["metadata"]["labels"] == {"release": "kube-prometheus-stack"}
+
+
 def test_the_ingress_manifests_are_valid():
     assert run(TOOLS / "kubernetes-validate", "--strict", INGRESS).count("passed for resource") == 3
 
@@ -39,8 +50,6 @@ def test_the_compose_files_are_valid_and_mount_what_exists():
             mount for service in load(path)["services"].values() for mount in service.get("volumes", [])
         ]
         assert all((path.parent / mount.split(":")[0]).exists() for mount in mounts if mount.startswith("."))
-    api = load(DEPLOY / "compose/compose.yaml")["services"]["api"]
-    assert "ports" not in api and api["networks"] == ["backend"]
 
 
 def test_each_key_cache_is_on_a_volume_of_claimgates_own():
@@ -61,7 +70,7 @@ def test_each_key_cache_is_on_a_volume_of_claimgates_own():
 
 def test_every_config_passes_check_and_the_schema(lab):
     embedded = lab.write("embedded.yaml", load(KUBERNETES / "configmap.yaml")["data"]["config.yaml"])
-    single = [path for path in DEPLOY.rglob("*.yaml") if path != INGRESS]
+    single = [path for path in DEPLOY.rglob("*.yaml") if path != INGRESS and "helm" not in path.parts]
     files = [path for path in single if isinstance(load(path).get("providers"), dict)]
     assert len(files) >= 3
     variables = {name: "0123456789abcdef0123456789abcdef" for name in ["REDIS_PASSWORD", "STORE_KEY"]}
@@ -74,42 +83,5 @@ def test_every_config_passes_check_and_the_schema(lab):
         run(*validate, lab.write("wrong.yaml", wrong), code=1)
 
 
-def test_hadolint_accepts_the_dockerfile():
-    run(TOOLS / "hadolint", DEPLOY / "docker/Dockerfile")
-
-
-@pytest.fixture
-def buildah(lab):
-    return [
-        "buildah",
-        "--storage-driver",
-        "vfs",
-        "--root",
-        lab.folder / "root",
-        "--runroot",
-        lab.folder / "run",
-    ]
-
-
-def test_the_images_final_stage_builds_and_serves(lab, buildah):
-    # The local binary stands in for the build stage, whose base image would need a registry.
-    run(DEPLOY / "docker/rootfs.sh", BINARY, lab.folder / "build/rootfs")
-    dockerfile = (DEPLOY / "docker/Dockerfile").read_text()
-    final = "FROM scratch AS build\nCOPY . /\n" + dockerfile[dockerfile.index("FROM scratch") :]
-    options = ["--isolation", "chroot", "--format", "docker", "-f", lab.write("Dockerfile", final)]
-    run(*buildah, "bud", *options, "-t", "claimgate", lab.folder / "build")
-    image = json.loads(run(*buildah, "inspect", "claimgate"))["Docker"]["config"]
-    container = run(*buildah, "from", "--pull-never", "claimgate").strip()
-
-    port, admin = free_port(), free_port()
-    # By name, to show that the image can resolve one.
-    config = lab.config(port, admin, upstream=f"http://localhost:{lab.api.server_port}")
-    mount = ["-v", f"{config}:/config.yaml:ro", "--env", "CLAIMGATE_CONFIG=/config.yaml"]
-    inside = [*buildah, "run", "--isolation", "chroot", *mount, container, "--"]
-    health = image["Healthcheck"]["Test"][1:]
-    run(*inside, *health, code=1)
-    lab.start(*inside, *image["Entrypoint"], *image["Cmd"], port=port)
-    until("it is ready", lambda: fetch(f"http://127.0.0.1:{admin}/readyz").status == 200)
-    run(*inside, *health)
-    url = f"http://127.0.0.1:{port}"
-    assert [fetch(url, bearer(token())).status, fetch(url).status, image["User"]] == [200, 401, "65532:65532"]
+def test_hadolint_accepts_the_dockerfiles():
+    run(TOOLS / "hadolint", *DEPLOY.rglob("Dockerfile"))

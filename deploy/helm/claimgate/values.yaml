@@ -1,0 +1,53 @@
+image:
+  # Required: where you pushed the image.
+  repository: ""
+  # The default is the chart's appVersion.
+  tag: ""
+imagePullSecrets: []
+
+replicaCount: 2
+
+# Required: claimgate's configuration. As text (--set-file config=claimgate.yaml) it stays as written.
+# As a map, Helm sorts its keys and reads `off` and `no` as false.
+# The chart sets both listeners, and adds `key_cache`, `shutdown` and `store` unless they are there.
+config: null
+
+# More files beside the configuration, by name, such as users.yaml. Edits apply without a restart.
+files: {}
+
+# Variables for ${env:NAME} in the configuration: from a Secret of yours, or else from these values.
+# The chart makes none up, since a new STORE_KEY would lose the store.
+existingSecret: ""
+secrets: {}
+
+# One Redis, for sessions and enrolled users. It needs the secrets STORE_KEY and REDIS_PASSWORD, each
+# from `openssl rand -hex 32`. For a Redis of your own, leave this off and write `store` in `config`.
+redis:
+  enabled: false
+  image: redis:7.4
+  storage: 1Gi
+  storageClassName: ""
+  resources:
+    requests: {cpu: 20m, memory: 64Mi}
+    limits: {memory: 512Mi}
+
+podDisruptionBudget:
+  enabled: true
+  maxUnavailable: 1
+
+networkPolicy:
+  # The namespace of the proxy that asks. When it is set, no other may reach port 4180,
+  # and only `monitoringNamespace` may reach the metrics.
+  proxyNamespace: ""
+  monitoringNamespace: monitoring
+
+# Needs the Prometheus Operator. kube-prometheus-stack also needs the label `release: ITS_HELM_RELEASE`.
+podMonitor:
+  enabled: false
+  labels: {}
+
+resources:
+  requests: {cpu: 50m, memory: 32Mi}
+  limits: {cpu: "1", memory: 256Mi}
+nodeSelector: {}
+tolerations: []

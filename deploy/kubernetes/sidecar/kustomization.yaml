@@ -1,0 +1,12 @@
+# Adds claimgate to each Deployment of a kustomization, unless it has the label `claimgate: none`:
+#
+#   components: [PATH/TO/sidecar]
+#   configMapGenerator: [{name: claimgate-config, files: [config.yaml]}]
+#   images: [{name: registry.example.com/claimgate, newName: YOUR_REGISTRY/claimgate}]
+#
+# The generator puts a hash of the content into the name, so no app can overwrite another's rules.
+apiVersion: kustomize.config.k8s.io/v1alpha1
+kind: Component
+patches:
+  - path: patch.yaml
+    target: {group: apps, kind: Deployment, labelSelector: claimgate!=none}
