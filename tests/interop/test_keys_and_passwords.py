@@ -8,7 +8,7 @@ import requests
 from support import BINARY, FRONTS, SHARED_SECRET_PROVIDER, bearer, fetch, free_port, run, token
 
 PASSWORD = "sésame: open"
-# What docs/deployment.md says to add, after which text of each shipped file.
+# What docs/forward-auth.md says to add, after which text of each shipped file.
 CLEARING = {
     "nginx": ("proxy_set_header Cookie $gate_cookie;", ' proxy_set_header X-Api-Key "";'),
     "ingress-nginx": ("Cookie,Authorization,", "X-Api-Key,"),

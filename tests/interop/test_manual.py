@@ -1,0 +1,58 @@
+"""The manual's first steps, followed to the letter, and its links."""
+
+import re
+
+import pytest
+from containers import Host
+from support import BINARY, ROOT, run
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NEXT_STEP = "--- next step ---"
+
+
+def assert_shows(expected, output):
+    """`…` stands for any text."""
+    pattern = ".*".join(re.escape(part.strip()) for part in expected.split("…"))
+    assert re.search(pattern, output, re.S), f"{expected}\nis not in\n{output}"
+
+
+@pytest.fixture
+def host():
+    host = Host("manual")
+    yield host
+    host.close()
+
+
+def test_the_walk_shows_what_the_page_says(host, lab, dist):
+    run("dpkg-deb", "--extract", dist.deb, lab.folder)
+    page = (ROOT / "docs/getting-started.md").read_text()
+    steps = re.findall(r"```sh\n(.*?)```\n(?:\n```text\n(.*?)```)?", page, re.S)
+    # A person takes a moment between steps.
+    script = f"echo {NEXT_STEP}; sleep 1\n".join(commands for commands, _ in steps)
+    path = f"{lab.folder}/usr/bin:{host.environment['PATH']}"
+    outputs = host.run("bash", "-c", script + "wait", cwd=lab.folder, variables={"PATH": path}).split(
+        NEXT_STEP
+    )
+    assert sum(bool(expected) for _, expected in steps) == 4
+    for (_, expected), output in zip(steps, outputs, strict=True):
+        assert_shows(expected, output)
+    assert "GET /orders" in (lab.folder / "first-steps/app.log").read_text()
+
+
+def test_the_readme_opens_with_what_the_demo_shows():
+    shown = re.search(r"```text\n(.*?)```", PAGES[0].read_text(), re.S)[1]
+    demo = re.sub(r"(?: at)? http://127\.0\.0\.1:\d+", "", run(BINARY, "demo", "--once"))
+    for paragraph in shown.split("\n\n"):
+        assert_shows(paragraph, demo)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_every_link_leads_to_a_file_and_a_heading(page):
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    assert links
+    for path, anchor in links:
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", it).lower().replace(" ", "-") for it in headings], path
