@@ -46,8 +46,8 @@ groups:
 
       - alert: ClaimgateIntrospectionFailing
         expr: |
-          sum by (job, provider) (rate(claimgate_introspections_total{result="failure"}[5m]))
-            > 0.05 * sum by (job, provider) (rate(claimgate_introspections_total[5m]))
+          sum by (namespace, job, provider) (rate(claimgate_introspections_total{result="failure"}[5m]))
+            > 0.05 * sum by (namespace, job, provider) (rate(claimgate_introspections_total[5m]))
         for: 5m
         labels: {severity: critical}
         annotations:
@@ -56,13 +56,13 @@ groups:
       # Over a fifth of requests, over one a second, and three times as many as in the hour before.
       - alert: ClaimgateRefusalsJumped
         expr: |
-          sum by (job) (rate(claimgate_requests_total{decision="reject"}[5m])) > 1
+          sum by (namespace, job) (rate(claimgate_requests_total{decision="reject"}[5m])) > 1
           and
-          sum by (job) (rate(claimgate_requests_total{decision="reject"}[5m]))
-            > 0.2 * sum by (job) (rate(claimgate_requests_total[5m]))
+          sum by (namespace, job) (rate(claimgate_requests_total{decision="reject"}[5m]))
+            > 0.2 * sum by (namespace, job) (rate(claimgate_requests_total[5m]))
           unless
-          sum by (job) (rate(claimgate_requests_total{decision="reject"}[5m]))
-            <= 3 * sum by (job) (rate(claimgate_requests_total{decision="reject"}[1h] offset 30m))
+          sum by (namespace, job) (rate(claimgate_requests_total{decision="reject"}[5m]))
+            <= 3 * sum by (namespace, job) (rate(claimgate_requests_total{decision="reject"}[1h] offset 30m))
         for: 5m
         labels: {severity: warning}
         annotations:
@@ -90,8 +90,8 @@ groups:
 
       - alert: ClaimgateUpstreamErrors
         expr: |
-          sum by (job, route) (rate(claimgate_upstream_responses_total{code=~"5.."}[5m]))
-            > 0.05 * sum by (job, route) (rate(claimgate_upstream_responses_total[5m]))
+          sum by (namespace, job, route) (rate(claimgate_upstream_responses_total{code=~"5.."}[5m]))
+            > 0.05 * sum by (namespace, job, route) (rate(claimgate_upstream_responses_total[5m]))
         for: 5m
         labels: {severity: critical}
         annotations:

@@ -24,6 +24,7 @@ tests:
       - {series: 'claimgate_upstream_responses_total{job="a",route="sick",code="502"}', values: 0+10x40}
       - {series: 'claimgate_upstream_responses_total{job="a",route="well",code="404"}', values: 0+99x40}
       - {series: 'claimgate_upstream_responses_total{job="a",route="well",code="500"}', values: 0+1x40}
+      - {series: 'claimgate_upstream_responses_total{namespace="other",job="a",route="sick",code="200"}', values: 0+9000x40}
     alert_rule_test:
       - alertname: ClaimgateNoKeys
         eval_time: 20m
