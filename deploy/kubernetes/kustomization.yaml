@@ -9,7 +9,8 @@ resources:
   # - podmonitor.yaml
   # - prometheusrule.yaml
 
-# Puts the Deployment's name before `claimgate`, so that a copy for a second app touches nothing of this one.
+# Puts the Deployment's name before `claimgate`, and holds the policy to its pods,
+# so that a copy for a second app touches nothing of this one.
 replacements:
   - source: {kind: Deployment, fieldPath: metadata.name}
     targets:
@@ -19,6 +20,12 @@ replacements:
       - select: {kind: NetworkPolicy, name: claimgate}
         fieldPaths: [metadata.name]
         options: {delimiter: "-", index: -1}
+  - source: {kind: ConfigMap, fieldPath: metadata.name}
+    targets:
       - select: {kind: Deployment}
         fieldPaths: ["spec.template.spec.volumes.[name=claimgate].configMap.name"]
-        options: {delimiter: "-", index: -1}
+  - source: {kind: Deployment, fieldPath: spec.selector.matchLabels.app}
+    targets:
+      - select: {kind: NetworkPolicy}
+        fieldPaths: [spec.podSelector.matchLabels.app]
+        options: {create: true}

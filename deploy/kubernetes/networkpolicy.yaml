@@ -1,4 +1,5 @@
 # Leaves claimgate as the only way in, even for an app that cannot bind to loopback.
+# Policies add up, so remove any other that admits the app's port.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:

@@ -1,5 +1,6 @@
-# Adds claimgate to each Deployment of a kustomization, unless it has the label `claimgate: none`:
+# Adds claimgate to each Deployment of a kustomization, unless its own metadata has the label `claimgate: none`:
 #
+#   namespace: YOUR_NAMESPACE
 #   components: [PATH/TO/sidecar]
 #   configMapGenerator: [{name: claimgate-config, files: [config.yaml]}]
 #   images: [{name: registry.example.com/claimgate, newName: YOUR_REGISTRY/claimgate}]
