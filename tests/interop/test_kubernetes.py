@@ -7,7 +7,7 @@ from base64 import b64decode
 import pytest
 import yaml
 from containers import Host
-from support import CLUSTER_TOOLS, DEPLOY, SECRET, SHARED_SECRET_PROVIDER, Lab, run, token, until
+from support import BINARY, CLUSTER_TOOLS, DEPLOY, SECRET, SHARED_SECRET_PROVIDER, Lab, run, token, until
 
 KUBERNETES, CHART = DEPLOY / "kubernetes", DEPLOY / "helm/claimgate"
 KUBECTL, HELM = CLUSTER_TOOLS / "kubectl", CLUSTER_TOOLS / "helm"
@@ -166,21 +166,43 @@ def test_the_chart_installs_and_a_new_config_rolls_the_pods(cluster, lab):
     ("config", "values", "says"),
     [
         ("", {}, "config is required"),
-        (FORWARD_AUTH, {"image": {}}, "image.repository is required"),
+        (FORWARD_AUTH, WITH_REDIS | {"image": {}}, "image.repository is required"),
         (FORWARD_AUTH, {"replicas": 3}, "replicas"),
         (FORWARD_AUTH, {"redis": {"enabled": True}}, "secrets.STORE_KEY"),
         (FORWARD_AUTH + "store: {prefix: a}", WITH_REDIS, "a store of its own"),
-        (FORWARD_AUTH + "routes: [{login: true}]", {}, "a store that the replicas share"),
+        ("providers: {}\nroutes: [{login: true}]", {}, "a store that the replicas share"),
+        (FORWARD_AUTH + "store: {path: /var/cache/claimgate/a.db}", {}, "a store that the replicas share"),
+        (FORWARD_AUTH + "shutdown: {grace: 10s}", WITH_REDIS, "no delay"),
+        ('{"providers": {}}', {}, "block YAML"),
+        ("  providers: {}", {}, "block YAML"),
     ],
 )
 def test_the_chart_names_values_that_cannot_work(lab, config, values, says):
     assert says in run(HELM, "template", *chart_options(lab, config, **values), code=1)
 
 
+@pytest.mark.parametrize("form", ["{}", "---\n# Ours.\n{}...\n", "\ufeff{}\r\n"])
+def test_the_chart_adds_to_a_config_and_changes_nothing_in_it(lab, form):
+    config = (DEPLOY / "forward-auth/claimgate-ingress-nginx.yaml").read_text()
+    config += "    require: {claims: {org: [0123, NO, 9007199254740993]}}\n"
+    (config_map,) = by_kind(run(HELM, "template", *chart_options(lab, form.format(config))))["ConfigMap"]
+    assert config in config_map["data"]["config.yaml"]
+    run(BINARY, "check", "--config", lab.write("rendered.yaml", config_map["data"]["config.yaml"]))
+
+
+def test_the_sample_keeps_its_config_and_its_own_pods_under_a_prefix(lab):
+    with (shutil.copytree(KUBERNETES, lab.folder / "copy") / "kustomization.yaml").open("a") as file:
+        file.write("namePrefix: prod-\n")
+    kinds = by_kind(run(KUBECTL, "kustomize", lab.folder / "copy"))
+    pod = kinds["Deployment"][0]["spec"]["template"]
+    assert pod["spec"]["volumes"][0]["configMap"]["name"] == kinds["ConfigMap"][0]["metadata"]["name"]
+    assert kinds["NetworkPolicy"][0]["spec"]["podSelector"]["matchLabels"] == pod["metadata"]["labels"]
+
+
 def test_the_chart_takes_secrets_that_exist_already(lab):
     values = {"redis": {"enabled": True}, "existingSecret": "mine", "podMonitor": {"enabled": True}}
     text = run(HELM, "template", *chart_options(lab, **values))
-    assert "Secret" not in by_kind(text) and "PodMonitor" in by_kind(text) and text.count('"mine"') == 2
+    assert "Secret" not in by_kind(text) and "PodMonitor" in by_kind(text) and text.count('"mine"') == 3
 
 
 def play(podman, lab, spec, *others):
@@ -230,6 +252,7 @@ def test_the_charts_pod_answers_forward_auth_with_the_charts_redis(podman, lab):
         "kind": "ConfigMap",
         "data": {key: b64decode(it).decode() for key, it in secret["data"].items()},
     }
+    spec["volumes"][2] = {"name": "secrets", "emptyDir": {}}
     secret["data"] |= kinds["ConfigMap"][0]["data"]
     spec = json.loads(
         json.dumps(spec).replace("secretRef", "configMapRef").replace("secretKeyRef", "configMapKeyRef")

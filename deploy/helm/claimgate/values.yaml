@@ -6,9 +6,11 @@ image:
 imagePullSecrets: []
 
 replicaCount: 2
+# Keep it above shutdown.delay and shutdown.grace together.
+terminationGracePeriodSeconds: 45
 
 # Required: claimgate's configuration. As text (--set-file config=claimgate.yaml) it stays as written.
-# As a map, Helm sorts its keys and reads `off` and `no` as false.
+# As a map, Helm sorts its keys, reads `off` and `no` as false, and rewrites numbers: put ids in quotes.
 # The chart sets both listeners, and adds `key_cache`, `shutdown` and `store` unless they are there.
 config: null
 
@@ -16,6 +18,7 @@ config: null
 files: {}
 
 # Variables for ${env:NAME} in the configuration: from a Secret of yours, or else from these values.
+# Each is also a file in /run/secrets/claimgate, for a private key.
 # The chart makes none up, since a new STORE_KEY would lose the store.
 existingSecret: ""
 secrets: {}

@@ -1,6 +1,10 @@
 {{/* Short enough for a StatefulSet's name with "-redis" after it. */}}
 {{- define "claimgate.name" -}}
-{{- ternary .Release.Name (printf "%s-claimgate" .Release.Name) (contains "claimgate" .Release.Name) | trunc 46 | trimSuffix "-" -}}
+{{- $name := ternary .Release.Name (printf "%s-claimgate" .Release.Name) (contains "claimgate" .Release.Name) -}}
+{{- if gt (len $name) 46 -}}
+  {{- fail (printf "%s is over 46 characters; choose a shorter name for the release" $name) -}}
+{{- end -}}
+{{- $name -}}
 {{- end -}}
 
 {{- define "claimgate.selector" -}}
@@ -28,8 +32,12 @@ seccompProfile: {type: RuntimeDefault}
 {{/* The operator's configuration, then what it leaves to the chart. */}}
 {{- define "claimgate.config" -}}
 {{- $text := required "config is required: --set-file config=claimgate.yaml" .Values.config -}}
-{{- if or (not (kindIs "string" $text)) (hasPrefix "{" (trim (toString $text))) -}}
-  {{- $text = kindIs "string" $text | ternary (fromYaml (toString $text)) $text | toYaml -}}
+{{- if not (kindIs "string" $text) -}}
+  {{- $text = toYaml $text -}}
+{{- end -}}
+{{- $text = regexReplaceAll "\n(\\.\\.\\.)?\\s*$" (replace "\r\n" "\n" $text) "" -}}
+{{- if not (regexMatch "(?m)^\\x{FEFF}?[\"']?providers[\"']? *:" $text) -}}
+  {{- fail "config must be block YAML with `providers:` at the margin, so that the chart can add to it" -}}
 {{- end -}}
 {{- $written := fromYaml $text -}}
 {{- if hasKey $written "Error" -}}
@@ -38,12 +46,18 @@ seccompProfile: {type: RuntimeDefault}
 {{- if and .Values.redis.enabled (hasKey $written "store") -}}
   {{- fail "config has a store of its own; take it out, or set redis.enabled=false" -}}
 {{- end -}}
-{{- range ternary $written.routes (list $written.routes) (kindIs "slice" $written.routes) -}}
-  {{- if and (kindIs "map" .) .login (not $.Values.redis.enabled) (not $written.store) -}}
-    {{- fail "sign-in needs a store that the replicas share; set redis.enabled=true, or write store in config" -}}
-  {{- end -}}
+{{- $store := $written.store | default dict -}}
+{{- $isShared := or .Values.redis.enabled $store.redis $store.sentinel $store.cluster -}}
+{{- $tokens := $written.token_service | default dict -}}
+{{- $storesTokens := and $tokens.grants (or (not $tokens.key_file) (contains "refresh_token" (toJson $tokens.grants))) -}}
+{{- $uses := "\"(login|single_use)\":true|\"unknown_users\":\"(enroll|apply)\"" -}}
+{{- if and (not $isShared) (or $storesTokens (regexMatch $uses (toJson $written))) -}}
+  {{- fail "sign-in, enrollment, single_use and issued tokens need a store that the replicas share; set redis.enabled=true, or write store.redis in config" -}}
 {{- end -}}
-{{ $text | replace "\r\n" "\n" | trimSuffix "\n" }}
+{{- if and (hasKey $written "shutdown") (not (hasKey ($written.shutdown | default dict) "delay")) -}}
+  {{- fail "config has shutdown with no delay; add `delay: 5s`, or a rollout drops requests" -}}
+{{- end -}}
+{{ $text }}
 {{- if not (hasKey $written "key_cache") }}
 key_cache: {directory: /var/cache/claimgate}
 {{- end }}

@@ -17,7 +17,7 @@ spec:
     spec:
       automountServiceAccountToken: {{ contains "\"preset\":\"kubernetes\"" (toJson $config) }}
       enableServiceLinks: false
-      terminationGracePeriodSeconds: 45
+      terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds }}
       imagePullSecrets: {{ toJson .Values.imagePullSecrets }}
       nodeSelector: {{ toJson .Values.nodeSelector }}
       tolerations: {{ toJson .Values.tolerations }}
@@ -51,8 +51,15 @@ spec:
           volumeMounts:
             - {name: config, mountPath: /etc/claimgate, readOnly: true}
             - {name: keys, mountPath: /var/cache/claimgate}
+            {{- if or .Values.existingSecret .Values.secrets }}
+            - {name: secrets, mountPath: /run/secrets/claimgate, readOnly: true}
+            {{- end }}
       volumes:
         - name: config
           configMap: {name: {{ include "claimgate.name" . }}}
         - name: keys
           emptyDir: {sizeLimit: 16Mi}
+        {{- if or .Values.existingSecret .Values.secrets }}
+        - name: secrets
+          secret: {secretName: {{ include "claimgate.secretName" . | quote }}}
+        {{- end }}
