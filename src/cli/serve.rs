@@ -5,6 +5,7 @@ use std::num::NonZero;
 
 use clap::{ArgMatches, Args};
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use sd_notify::NotifyState;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::common::{Outcome, runtime};
@@ -42,6 +43,10 @@ impl Serve {
             let mut interrupt = listen(SignalKind::interrupt())?;
             tracing::info!(workers = count, "starting");
             let app = App::start(prepared, &logger, workers).await?;
+            // Under systemd, `systemctl start` waits for this. Elsewhere it does nothing.
+            if let Err(error) = sd_notify::notify(&[NotifyState::Ready]) {
+                tracing::warn!(%error, "systemd cannot be told of the start");
+            }
             loop {
                 tokio::select! {
                     _ = hangup.recv() => app.reload(),
