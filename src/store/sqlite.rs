@@ -2,12 +2,15 @@
 
 use std::fs::OpenOptions;
 use std::io::{self, Write};
-use std::os::unix::fs::OpenOptionsExt;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use rusqlite::{Connection, ErrorCode, OptionalExtension, TransactionBehavior, params};
+use rustix::fs::{Access, AtFlags, CWD, accessat};
+use rustix::io::Errno;
+use rustix::process::geteuid;
 use tokio::sync::Mutex;
 use tokio::task::spawn_blocking;
 
@@ -61,6 +64,19 @@ async fn run<T: Send + 'static>(
     spawn_blocking(move || work(&mut connection)).await.map_err(unavailable)?.map_err(unavailable)
 }
 
+/// SQLite says only that it cannot open the file. The usual cause is an earlier run as root.
+fn check_access(path: &Path) -> Result<(), String> {
+    if accessat(CWD, path, Access::READ_OK, AtFlags::empty()) != Err(Errno::ACCESS) {
+        return Ok(());
+    }
+    let owner = path.metadata().map_err(|error| error.to_string())?.uid();
+    Err(format!(
+        "permission denied: it belongs to user {owner}, and this is user {}; \
+         `chown` it and the files beside it",
+        geteuid().as_raw()
+    ))
+}
+
 fn open(
     path: &Path,
     secret: Option<Secret>,
@@ -73,6 +89,7 @@ fn open(
         private_file(path)
             .map_err(|error| format!("{error}; set `store.path` to a writable folder"))?;
     }
+    check_access(path)?;
     let [reader, mut connection] = [Connection::open(path)?, Connection::open(path)?];
     reader.busy_timeout(BUSY_TIMEOUT)?;
     connection.busy_timeout(BUSY_TIMEOUT)?;

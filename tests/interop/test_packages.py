@@ -99,6 +99,11 @@ def test_the_deb_installs_runs_hardened_upgrades_and_is_purged(machine, podman, 
 
     machine(f"cat >>{CONFIG}", input=PROVIDER)
     machine(f"umask 077; echo SECRET={SECRET} >/etc/claimgate/environment")
+    # So does a start that fails later, as on a store that a run as root has left.
+    machine("install --mode 600 /dev/null /var/lib/claimgate/claimgate.db")
+    machine(f"systemctl restart {UNIT}", code=1)
+    until("the owner is named", lambda: "belongs to user 0" in machine(f"journalctl --unit {UNIT}"))
+    machine("chown -R claimgate: /var/lib/claimgate")
     machine(f"systemctl enable --now {UNIT}")
     until("it serves", lambda: status() == 200)
     assert status(aud="other") == 401
