@@ -89,6 +89,15 @@ impl Question {
         if token.is_empty() {
             decision.outcome = decision.outcome.map_err(name_the_empty_token);
         }
+        let is_forwarded =
+            decision.enforced().is_none() && system.settings().forward_auth.is_none();
+        if is_forwarded && !system.proxy.has_upstream(decision.route.id) {
+            eprintln!(
+                "warning: the route `{}` has no upstream, so this request gets 404; \
+                 give --path, or set `upstream`",
+                decision.route.name
+            );
+        }
         let steps = trace.finish(decision.refusal());
         if self.json {
             print_json(&as_json(&decision, &steps))

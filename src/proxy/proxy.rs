@@ -55,6 +55,11 @@ pub(super) struct Destination {
 }
 
 impl Proxy {
+    /// Without one, an allowed request on the route gets 404.
+    pub fn has_upstream(&self, route: RouteId) -> bool {
+        self.destinations[route].upstream.is_some()
+    }
+
     pub fn new(config: Config, parts: Parts, providers: &Providers, report: &mut Report) -> Self {
         let Parts { gate, policy, secrets, login, token_service, metrics } = parts;
         let stripper = Arc::new(Stripper::new(config.all_headers()));

@@ -122,3 +122,14 @@ async fn explain_keeps_a_tokens_text_from_driving_the_terminal() {
     let (_, report) = explain(&gate, "/", &token).await;
     assert_eq!(report["steps"].as_array().unwrap().last().unwrap()["found"], HOSTILE);
 }
+
+#[apply(timed_test)]
+async fn explain_warns_of_a_route_that_leads_nowhere() {
+    let config = "providers: {idp: {issuer: 'https://p.test', audiences: a}}\n\
+                  routes: [{path: /app, auth: none, upstream: 'http://app'}, {auth: none}]";
+    let folder = Folder::new().with("config.yaml", config);
+    for (path, is_warned) in [("/app", false), ("/", true)] {
+        let output = folder.run(&["explain", "-c", "config.yaml", "--path", path, ""]).await;
+        assert_eq!((output.code, output.stderr.contains("gets 404")), (0, is_warned), "{output:?}");
+    }
+}
