@@ -59,7 +59,8 @@ impl Import {
             Some(out) => replace(out, &imported.yaml),
             None => io::stdout().write_all(imported.yaml.as_bytes()),
         };
-        written.map_err(|error| format!("the users cannot be written: {error}"))?;
+        let place = out.map_or("the users".into(), |out| out.display().to_string());
+        written.map_err(|error| format!("{place} cannot be written: {error}"))?;
         eprintln!("users imported: {}", imported.users);
         Ok(true)
     }

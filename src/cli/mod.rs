@@ -28,7 +28,7 @@ use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 use crate::config;
 
 const AFTER_HELP: &str = "\
-Start with `claimgate demo`. Then name your app and provider in a file, or in the flags of `serve`, \
+Start with `claimgate demo --once`. Then name your app and provider in a file, or in the flags of `serve`, \
 and test them with `claimgate check --online`. When a token is refused, `claimgate explain` says why.
 
 The exit status is 0 for fine, 1 for rejected or unhealthy, and 2 for bad usage or config. \

@@ -20,7 +20,7 @@ use crate::{clock, digest};
 /// How long a client assertion lasts.
 const ASSERTION_SECONDS: u64 = 120;
 const TRY_POST: &str = "Basic escapes some characters of this id or secret, which not every \
-    provider undoes: try `client.auth_method: post`";
+    provider undoes: if the secret is right, try `client.auth_method: post`";
 
 /// claimgate's own client at one provider.
 pub struct Client {

@@ -48,7 +48,12 @@ pub fn references(node: &mut Node, place: &str, report: &mut Report) {
 
 fn variable(name: &str) -> Result<String, String> {
     let value = std::env::var(name).ok().filter(|value| !value.is_empty());
-    value.ok_or_else(|| format!("the environment variable {name} is not set, or empty"))
+    value.ok_or_else(|| {
+        format!(
+            "the environment variable {name} is not set, or empty; if only the service has it, \
+             set it here too, or use ${{file:PATH}}"
+        )
+    })
 }
 
 /// Replaces each `${name}` for which `lookup` has a value, in one pass.
