@@ -1,5 +1,5 @@
 # Name your app and your provider, then:
-#   sudo claimgate check --config /etc/claimgate/config.yaml --online
+#   sudo -u claimgate claimgate check --config /etc/claimgate/config.yaml --online
 #   sudo systemctl enable --now claimgate
 # The manual starts at /usr/share/doc/claimgate/docs/getting-started.md.
 

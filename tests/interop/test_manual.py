@@ -23,13 +23,12 @@ def host():
     host.close()
 
 
-def test_the_walk_shows_what_the_page_says(host, lab, dist):
-    run("dpkg-deb", "--extract", dist.deb, lab.folder)
+def test_the_walk_shows_what_the_page_says(host, lab, installed):
     page = (ROOT / "docs/getting-started.md").read_text()
     steps = re.findall(r"```sh\n(.*?)```\n(?:\n```text\n(.*?)```)?", page, re.S)
     # A person takes a moment between steps.
     script = f"echo {NEXT_STEP}; sleep 1\n".join(commands for commands, _ in steps)
-    path = f"{lab.folder}/usr/bin:{host.environment['PATH']}"
+    path = f"{installed}/bin:{host.environment['PATH']}"
     outputs = host.run("bash", "-c", script + "wait", cwd=lab.folder, variables={"PATH": path}).split(
         NEXT_STEP
     )
@@ -46,8 +45,16 @@ def test_the_readme_opens_with_what_the_demo_shows():
         assert_shows(paragraph, demo)
 
 
+@pytest.fixture(scope="module")
+def installed(dist, tmp_path_factory):
+    root = tmp_path_factory.mktemp("installed")
+    run("dpkg-deb", "--extract", dist.deb, root)
+    return root / "usr"
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_every_link_leads_to_a_file_and_a_heading(page):
+def test_every_link_of_the_installed_manual_leads_to_a_file_and_a_heading(page, installed):
+    page = installed / "share/doc/claimgate" / page.relative_to(ROOT)
     links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
     assert links
     for path, anchor in links:
