@@ -4,6 +4,7 @@ use std::sync::LazyLock;
 
 use regex::Regex;
 
+use crate::config::values::Name;
 use crate::message::is_invisible;
 
 /// With Excel's TRUE and FALSE in its commoner languages.
@@ -98,7 +99,7 @@ pub fn may_have_lost_digits(id: &str) -> bool {
 }
 
 pub fn is_a_providers_name(name: &str) -> bool {
-    !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_".contains(c))
+    name.parse::<Name>().is_ok()
 }
 
 pub fn is_an_identity(text: &str) -> bool {
