@@ -107,8 +107,9 @@ fn find_header(text: &str, options: &Options) -> Option<(u8, usize)> {
     let mut most = 0;
     for separator in options.separator.map_or(SEPARATORS.to_vec(), |one| vec![one]) {
         for row in rows(text, separator).take(MAX_PREAMBLE) {
-            if known(&row) > most {
-                most = known(&row);
+            let count = known(&row);
+            if count > most {
+                most = count;
                 best = Some((separator, row.filled().count()));
             }
         }
