@@ -3,7 +3,7 @@
 import time
 
 import pytest
-from support import HERE, SECRET, SHARED_SECRET_PROVIDER, fetch, free_port, run, token, until
+from support import HERE, SECRET, SHARED_SECRET_PROVIDER, bearer, fetch, free_port, run, token, until
 
 UNIT = "claimgate.service"
 CONFIG = "/etc/claimgate/config.yaml"
@@ -37,7 +37,7 @@ def test_the_tarball_unpacks_to_a_prefix_and_serves(lab, dist):
     port = free_port()
     lab.start(prefix / "bin/claimgate", "serve", "--config", lab.config(port, free_port()), port=port)
     url = f"http://127.0.0.1:{port}"
-    assert [fetch(url, {"Authorization": f"Bearer {token()}"}).status, fetch(url).status] == [200, 401]
+    assert [fetch(url, bearer(token())).status, fetch(url).status] == [200, 401]
     script = f"source {prefix}/share/bash-completion/completions/claimgate && complete -p claimgate"
     assert "claimgate" in run("bash", "-c", script)
     assert (prefix / "share/man/man1/claimgate-serve.1.gz").exists()
@@ -99,7 +99,7 @@ def test_the_deb_installs_runs_hardened_upgrades_and_is_purged(machine, podman, 
 
     machine(f"cat >>{CONFIG}", input=PROVIDER)
     machine(f"umask 077; echo SECRET={SECRET} >/etc/claimgate/environment")
-    # So does a start that fails later, as on a store that a run as root has left.
+    # A start that fails later is reported too, as on a store that a run as root has left.
     machine("install --mode 600 /dev/null /var/lib/claimgate/claimgate.db")
     machine(f"systemctl restart {UNIT}", code=1)
     until("the owner is named", lambda: "belongs to user 0" in machine(f"journalctl --unit {UNIT}"))
