@@ -17,12 +17,12 @@ pub struct Version<'a> {
 pub fn check(old: Version<'_>, new: Version<'_>) -> Result<(), String> {
     let mut old_blanks = HashMap::<_, usize>::new();
     for blank in &old.report.blanks {
-        *old_blanks.entry(blank.subject()).or_default() += 1;
+        *old_blanks.entry(&blank.subject).or_default() += 1;
     }
     for blank in &new.report.blanks {
-        match old_blanks.get_mut(&blank.subject()) {
+        match old_blanks.get_mut(&blank.subject) {
             Some(left @ 1..) => *left -= 1,
-            _ => return Err(blank.to_string()),
+            _ => return Err(blank.warning.to_string()),
         }
     }
     let revocations = new.system.settings().revocations.as_ref();
@@ -32,6 +32,12 @@ pub fn check(old: Version<'_>, new: Version<'_>) -> Result<(), String> {
     {
         return Err("the revocations file stops in the middle of a line; write it whole".into());
     }
+    if let Some(place) = newly_blank_groups(old, new) {
+        return Err(format!(
+            "the users file is blank at `{place}`, and a rule may refuse callers for their groups; \
+             list the groups, or write [] for none"
+        ));
+    }
     let Some(sign) = sign_of_a_cut(old, new) else { return Ok(()) };
     match access_opened(old.system, new.system) {
         Some(loss) => Err(format!(
@@ -39,6 +45,15 @@ pub fn check(old: Version<'_>, new: Version<'_>) -> Result<(), String> {
         )),
         None => Ok(()),
     }
+}
+
+/// Only an expression can refuse a caller for being in a group, so without one no access opens.
+fn newly_blank_groups<'v>(old: Version<'_>, new: Version<'v>) -> Option<&'v String> {
+    if !new.system.policy.has_expression_on_groups() {
+        return None;
+    }
+    let mut places = new.report.users_file_blanks.keys();
+    places.find(|it| it.ends_with(".groups") && !old.report.users_file_blanks.contains_key(*it))
 }
 
 fn sign_of_a_cut(old: Version<'_>, new: Version<'_>) -> Option<String> {

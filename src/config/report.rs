@@ -31,7 +31,7 @@ pub struct Report {
     /// The places of settings that could not be read.
     unreadable: Vec<String>,
     /// The warnings about a setting that was left blank.
-    pub(crate) blanks: Vec<Finding>,
+    pub(crate) blanks: Vec<Blank>,
     /// The places in the users file that were left blank, each with whether the file ends there.
     pub(crate) users_file_blanks: HashMap<String, bool>,
     /// What each file held. One that is here before it is asked for is not read again.
@@ -57,6 +57,14 @@ pub struct Finding {
     /// The setting's path, such as `routes[0].path`.
     place: String,
     message: String,
+}
+
+/// A setting that was left blank.
+#[derive(Debug)]
+pub(crate) struct Blank {
+    /// Its file and its setting. They stay the same when its route moves in the list.
+    pub subject: (String, String),
+    pub warning: Finding,
 }
 
 impl Report {
@@ -100,9 +108,10 @@ impl Report {
         self.advice.push(self.finding(place, message));
     }
 
-    /// Warns of a blank that lets more through. A reload must not bring a new one.
-    pub(super) fn blank(&mut self, place: &str, message: &str) {
-        self.blanks.push(self.finding(place, message));
+    /// Warns of a blank that may let more through. A reload must not bring a new one.
+    pub(super) fn blank(&mut self, place: &str, subject: &str, message: &str) {
+        let subject = (self.file.clone(), subject.to_owned());
+        self.blanks.push(Blank { subject, warning: self.finding(place, message) });
         self.warn(place, message);
     }
 
@@ -191,14 +200,6 @@ fn add(findings: &mut Vec<Finding>, finding: Finding, is_capped: bool) {
 /// One file's findings come together.
 fn count_about(findings: &[Finding], file: &str) -> usize {
     findings.iter().rev().take_while(|finding| finding.file == file).count()
-}
-
-impl Finding {
-    /// Its file and its setting, which stay the same though its route moves in the list.
-    pub(crate) fn subject(&self) -> (&str, &str) {
-        let in_a_route = self.place.strip_prefix("routes[").and_then(|rest| rest.split_once(']'));
-        (&self.file, in_a_route.map_or(&self.place, |(_, setting)| setting))
-    }
 }
 
 impl Display for Finding {

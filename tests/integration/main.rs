@@ -34,6 +34,7 @@ mod keys;
 mod layout;
 mod lifecycle;
 mod limits;
+mod mistakes;
 mod mounts;
 mod outbound;
 mod pages;

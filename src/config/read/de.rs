@@ -14,14 +14,14 @@ pub const WRITTEN_TWICE: &str = "is written twice; keep one";
 const UNKNOWN: &str = "is not a setting";
 
 /// Each faulty node is reported and dropped, and the read starts again without it.
-pub fn read<T: DeserializeOwned>(mut root: Node, report: &mut Report) -> Option<T> {
-    drop_duplicates(&mut root, "", report);
+pub fn read<T: DeserializeOwned>(root: &mut Node, report: &mut Report) -> Option<T> {
+    drop_duplicates(root, "", report);
     for _ in 0..MAX_FAULTS {
-        let mut error = match T::deserialize(Reader(&root)) {
+        let mut error = match T::deserialize(Reader(root)) {
             Ok(value) => return Some(value),
             Err(error) => error,
         };
-        let mut node = &mut root;
+        let mut node = &mut *root;
         let mut place = String::new();
         for &at in error.trail.iter().rev() {
             node = match node {

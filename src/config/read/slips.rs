@@ -1,5 +1,5 @@
-//! Values that load, and do not mean what they look like: blanks, lists written as one item, and
-//! references in another tool's syntax.
+//! Values that load, and do not mean what they look like: lists written as one item, and references
+//! in another tool's syntax.
 
 use std::sync::LazyLock;
 
@@ -79,7 +79,7 @@ pub fn check(tree: &Node, report: &mut Report) {
 /// `keys` lead to the node. `place` has the positions in lists too.
 fn walk<'t>(node: &'t Node, place: &str, keys: &mut Vec<&'t str>, report: &mut Report) {
     match node {
-        Node::Scalar(scalar) if scalar.null => check_blank(place, keys, report),
+        Node::Scalar(scalar) if scalar.null => {}
         Node::Scalar(scalar) => {
             check_text(scalar, place, keys, report);
             check_lone_item(scalar, place, keys, report);
@@ -105,51 +105,6 @@ fn walk<'t>(node: &'t Node, place: &str, keys: &mut Vec<&'t str>, report: &mut R
         }
         Node::Dropped => {}
     }
-}
-
-/// A blank setting counts as not set. For these that lets more through than was meant, as when a
-/// template leaves a value out or a file is cut short.
-fn check_blank(place: &str, keys: &[&str], report: &mut Report) {
-    const MESSAGE: &str = "is blank, which would restrict nothing; give it a value or remove it";
-    match keys {
-        [.., "require", "scopes" | "groups"]
-        | ["routes", "host" | "methods" | "path" | "path_prefix" | "path_regex"]
-        | ["routes", "providers" | "audiences" | "require"] => report.fault(place, MESSAGE),
-        ["users", _, "api_keys", "expires"] => report.fault(place, MESSAGE),
-        [.., "headers", _, "basic_password"] => {
-            report.fault(place, "is blank, so the user name alone would be sent; give it a value");
-        }
-        [.., "require", "expr" | "claims"]
-        | ["routes" | "users" | "tls" | "headers" | "defaults" | "revocations" | "rate_limit"]
-        | ["routes", "auth" | "headers" | "rate_limit" | "end_streams"]
-        | ["users", "file"]
-        | ["users", _, "enabled"]
-        | ["token_service", "providers" | "claims"] => report.blank(place, MESSAGE),
-        ["defaults", setting] | ["providers", _, setting] if is_a_providers_limit(setting) => {
-            report.blank(place, MESSAGE);
-        }
-        _ => {}
-    }
-}
-
-fn is_a_providers_limit(setting: &str) -> bool {
-    matches!(
-        setting,
-        "enabled"
-            | "preset"
-            | "require"
-            | "unknown_users"
-            | "id_claims"
-            | "groups_claims"
-            | "scope_claims"
-            | "access_token_claims"
-            | "token_types"
-            | "max_lifetime"
-            | "algorithms"
-            | "key_roots_file"
-            | "single_use"
-            | "dpop"
-    )
 }
 
 /// The value is never shown: it may be a secret.

@@ -19,7 +19,7 @@ section! {
 
 static PRESETS: LazyLock<IndexMap<String, Preset>> = LazyLock::new(|| {
     let tree = Node::parse(include_str!("../presets.yaml")).ok();
-    tree.and_then(|tree| de::read(tree, &mut Report::default())).unwrap_or_default()
+    tree.and_then(|mut tree| de::read(&mut tree, &mut Report::default())).unwrap_or_default()
 });
 
 pub fn names() -> impl Iterator<Item = &'static str> {
@@ -106,7 +106,8 @@ mod tests {
     fn the_presets_file_has_no_faults() {
         let mut report = Report::default();
         let presets: IndexMap<String, Preset> =
-            de::read(Node::parse(include_str!("../presets.yaml")).unwrap(), &mut report).unwrap();
+            de::read(&mut Node::parse(include_str!("../presets.yaml")).unwrap(), &mut report)
+                .unwrap();
         assert_eq!((report.faults, presets.len()), (vec![], 13));
     }
 }

@@ -7,7 +7,7 @@ use argon2::password_hash::phc::PasswordHash;
 
 use super::user_table::UserTable;
 use crate::config::read::yaml::Node;
-use crate::config::read::{de, large, slips};
+use crate::config::read::{blanks, de, large, slips};
 use crate::config::report::Report;
 use crate::config::settings::root::Settings;
 use crate::config::settings::users::UsersFile;
@@ -65,7 +65,7 @@ pub fn read(
     let last_part = large::parse(text, Some(&mut |part| add(part, false, &mut users, report)))
         .map_err(|error| format!("is not YAML: {error}"))?;
     if matches!(&last_part, Node::Map(entries) if entries.is_empty()) {
-        report.blank("", "is empty; for no users, write `users: {}`");
+        report.blank("", "", "is empty; for no users, write `users: {}`");
     }
     add(last_part, true, &mut users, report);
     if let Some(users) = &users {
@@ -75,14 +75,16 @@ pub fn read(
     Ok(users)
 }
 
-fn add(part: Node, is_last: bool, all: &mut Option<UserTable>, report: &mut Report) {
+fn add(mut part: Node, is_last: bool, all: &mut Option<UserTable>, report: &mut Report) {
     if report.is_full() {
         *all = None;
         return;
     }
     slips::check(&part, report);
     note_blanks(&part, "", is_last, &mut report.users_file_blanks);
-    let (Some(file), Some(users)) = (de::read::<UsersFile>(part, report), all.as_mut()) else {
+    let file = de::read::<UsersFile>(&mut part, report);
+    blanks::check_users_file(&part, report);
+    let (Some(file), Some(users)) = (file, all.as_mut()) else {
         *all = None;
         return;
     };

@@ -1,0 +1,252 @@
+//! Reports the values that were left blank, as a template leaves one when its variable is not set.
+//!
+//! A blank setting counts as not set, and its default may let more through than was meant. Every
+//! blank is therefore reported unless it is listed here as harmless. A new setting needs no entry.
+
+use super::de;
+use super::yaml::Node;
+use crate::config::report::Report;
+
+const COUNTS_AS_NOT_SET: &str = "is blank, so it counts as not set; give it a value or remove it";
+
+/// What a blank leads to.
+#[derive(Debug, PartialEq)]
+enum Outcome {
+    Harmless,
+    /// A warning. The reload's check of the users file decides whether the edit opens access.
+    Warning,
+    /// A warning, and a reload that brings the blank is rejected.
+    RejectedEdit,
+    /// The file does not load.
+    Error(&'static str),
+}
+
+/// Where a value is in its file.
+#[derive(Clone, Default)]
+struct Place<'t> {
+    /// The keys that lead to the value, without positions in lists.
+    keys: Vec<&'t str>,
+    /// The path that messages show, such as `routes[0].path`.
+    shown: String,
+    /// The same path, with a route described by its matchers and not by its position.
+    subject: String,
+}
+
+pub fn check_config(tree: &Node, report: &mut Report) {
+    walk(tree, &Place::default(), in_the_config, report);
+}
+
+pub fn check_users_file(tree: &Node, report: &mut Report) {
+    // Most parts of a large file have no blank, and naming every place would slow the load.
+    if has_a_blank(tree) {
+        walk(tree, &Place::default(), in_the_users_file, report);
+    }
+}
+
+fn in_the_config(keys: &[&str]) -> Outcome {
+    const RESTRICTS_NOTHING: &str =
+        "is blank, which would restrict nothing; give it a value or remove it";
+    match keys {
+        // No default of these has a part in who is let in, or in where a request goes.
+        ["cache" | "log" | "shutdown" | "workers"]
+        | ["defaults", "label"]
+        | ["providers", _, "label"]
+        | ["routes", "name"] => Outcome::Harmless,
+        // The value is an expression, and the expression `null` leaves the claim out.
+        ["token_service", "claims", _] => Outcome::Harmless,
+        [.., "require", "scopes" | "groups"]
+        | ["routes", "host" | "methods" | "path" | "path_prefix" | "path_regex"]
+        | ["routes", "providers" | "audiences" | "require"] => Outcome::Error(RESTRICTS_NOTHING),
+        [.., "headers", _, "basic_password"] => {
+            Outcome::Error("is blank, so the user name alone would be sent; give it a value")
+        }
+        _ => Outcome::RejectedEdit,
+    }
+}
+
+fn in_the_users_file(keys: &[&str]) -> Outcome {
+    match keys {
+        // A rejected edit would keep the users that it disables enabled.
+        ["users", _] | ["users", _, "name" | "email" | "password_hash" | "api_keys"] => {
+            Outcome::Harmless
+        }
+        ["users", _, "groups" | "identities"] => Outcome::Warning,
+        ["users", _, "api_keys", "expires"] => {
+            Outcome::Error("is blank, so the key would never expire; give it a value or remove it")
+        }
+        _ => Outcome::RejectedEdit,
+    }
+}
+
+fn is_blank(node: &Node) -> bool {
+    matches!(node, Node::Scalar(scalar) if scalar.null || scalar.text.trim().is_empty())
+}
+
+fn has_a_blank(node: &Node) -> bool {
+    match node {
+        Node::List(items) => items.iter().any(has_a_blank),
+        Node::Map(entries) => entries.iter().any(|(_, value)| has_a_blank(value)),
+        Node::Scalar(_) | Node::Dropped => is_blank(node),
+    }
+}
+
+fn walk<'t>(node: &'t Node, place: &Place<'t>, judge: fn(&[&str]) -> Outcome, report: &mut Report) {
+    match node {
+        Node::Scalar(scalar) if scalar.null => {
+            report_blank(judge(&place.keys), place, COUNTS_AS_NOT_SET, report);
+        }
+        Node::Scalar(_) if is_blank(node) => {
+            let message = "is blank but for spaces; give it a value or remove it";
+            report_blank(never_an_error(judge(&place.keys)), place, message, report);
+        }
+        Node::List(items) => {
+            for (position, item) in items.iter().enumerate() {
+                let place = place.of_item(position, item);
+                if is_blank(item) {
+                    let message = "is blank; give the item a value or remove it";
+                    report_blank(never_an_error(judge(&place.keys)), &place, message, report);
+                } else {
+                    walk(item, &place, judge, report);
+                }
+            }
+        }
+        Node::Map(entries) => {
+            for (key, value) in entries {
+                walk(value, &place.of_entry(key), judge, report);
+            }
+        }
+        Node::Scalar(_) | Node::Dropped => {}
+    }
+}
+
+/// For a blank that is read as text, so that its setting still counts as set.
+fn never_an_error(outcome: Outcome) -> Outcome {
+    match outcome {
+        Outcome::Error(_) => Outcome::RejectedEdit,
+        other => other,
+    }
+}
+
+fn report_blank(outcome: Outcome, place: &Place<'_>, warning: &str, report: &mut Report) {
+    match outcome {
+        Outcome::Harmless => {}
+        Outcome::Warning => report.warn(&place.shown, warning),
+        Outcome::RejectedEdit => report.blank(&place.shown, &place.subject, warning),
+        Outcome::Error(message) => report.fault(&place.shown, message),
+    }
+}
+
+impl<'t> Place<'t> {
+    fn of_entry(&self, key: &'t str) -> Self {
+        Self {
+            keys: [&self.keys[..], &[key]].concat(),
+            shown: de::join(&self.shown, key),
+            subject: de::join(&self.subject, key),
+        }
+    }
+
+    fn of_item(&self, position: usize, item: &Node) -> Self {
+        let identity = match (&self.keys[..], item) {
+            (["routes"], Node::Map(settings)) => describe_matchers(settings),
+            _ => String::new(),
+        };
+        Self {
+            keys: self.keys.clone(),
+            shown: format!("{}[{position}]", self.shown),
+            subject: format!("{}[{identity}]", self.subject),
+        }
+    }
+}
+
+/// This stays the same when the route moves in the list, and differs from route to route.
+fn describe_matchers(route: &[(String, Node)]) -> String {
+    let matchers = ["host", "methods", "path", "path_prefix", "path_regex"]
+        .map(|matcher| route.iter().find(|(name, _)| name == matcher).map(|(_, value)| value));
+    format!("{matchers:?}")
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeSet;
+
+    use serde_json::{Value, json};
+
+    use super::*;
+    use crate::config::read::large;
+    use crate::config::settings::users::UsersFile;
+
+    /// Every setting under `schema`, as its path and a document in which it is blank.
+    fn blank_settings(schema: &Value, root: &Value) -> Vec<(Vec<String>, Value)> {
+        if let Some(pointer) = schema["$ref"].as_str() {
+            return blank_settings(root.pointer(&pointer[1..]).unwrap(), root);
+        }
+        let mut found = Vec::new();
+        for choices in ["allOf", "anyOf", "oneOf"].iter().filter_map(|it| schema[it].as_array()) {
+            found.extend(choices.iter().flat_map(|choice| blank_settings(choice, root)));
+        }
+        if schema["items"].is_object() {
+            let inside = blank_settings(&schema["items"], root);
+            found.extend(inside.into_iter().map(|(path, item)| (path, json!([item]))));
+        }
+        let named = schema["properties"].as_object().into_iter().flatten();
+        let any_name = Some(&schema["additionalProperties"]).filter(|it| it.is_object());
+        for (name, inner) in
+            named.map(|(name, it)| (&**name, it)).chain(any_name.map(|it| ("*", it)))
+        {
+            found.push((vec![name.into()], json!({name: null})));
+            for (path, value) in blank_settings(inner, root) {
+                found.push(([vec![name.into()], path].concat(), json!({name: value})));
+            }
+        }
+        found
+    }
+
+    /// The settings whose blank does not stop a reload, and how many settings there are.
+    fn accepted_blanks(schema: &Value, check: fn(&Node, &mut Report)) -> (Vec<String>, usize) {
+        let settings = blank_settings(schema, schema);
+        let mut accepted = BTreeSet::new();
+        for (path, document) in &settings {
+            let mut report = Report::default();
+            check(&large::parse(&document.to_string(), None).unwrap(), &mut report);
+            if report.faults.is_empty() && report.blanks.is_empty() {
+                let warned = if report.warnings.is_empty() { "" } else { " (warned of)" };
+                accepted.insert(path.join(".") + warned);
+            } else {
+                assert_eq!(report.faults.len() + report.warnings.len(), 1, "{document}");
+            }
+        }
+        (accepted.into_iter().collect(), settings.len())
+    }
+
+    #[apply(timed_test)]
+    fn every_setting_in_the_schema_is_reported_when_blank_unless_it_is_harmless() {
+        let (accepted, count) = accepted_blanks(&crate::config::schema(), check_config);
+        let harmless = [
+            "cache",
+            "defaults.label",
+            "log",
+            "providers.*.label",
+            "routes.name",
+            "shutdown",
+            "token_service.claims.*",
+            "workers",
+        ];
+        assert_eq!(accepted, harmless);
+        assert!(count > 250, "the walk found only {count} settings");
+    }
+
+    #[apply(timed_test)]
+    fn every_setting_of_a_user_is_reported_when_blank_unless_it_is_harmless() {
+        let schema = schemars::schema_for!(UsersFile).to_value();
+        let harmless = [
+            "users.*",
+            "users.*.api_keys",
+            "users.*.email",
+            "users.*.groups (warned of)",
+            "users.*.identities (warned of)",
+            "users.*.name",
+            "users.*.password_hash",
+        ];
+        assert_eq!(accepted_blanks(&schema, check_users_file).0, harmless);
+    }
+}

@@ -1,0 +1,84 @@
+//! Configs that load and do not mean what they say. Each draws a warning that names its fix.
+
+use crate::support::*;
+
+const BASE: &str = "upstream: http://127.0.0.1:1\n\
+                    providers: {p: {issuer: 'https://p.test', audiences: a}}\n";
+
+/// Asserts that `mistake` loads with the warning and fails `--strict`, and that `sound` passes it.
+async fn warns(folder: &Folder, mistake: &str, warning: &str, sound: &str) {
+    let strict = async || folder.run(&["check", "--strict", "--config", "config.yaml"]).await;
+    let output = folder.check(mistake).await;
+    assert!(output.code == 0 && output.stderr.contains(warning), "{mistake}\n{output:?}");
+    assert_eq!(strict().await.code, 2, "{mistake}");
+    folder.write("config.yaml", sound);
+    let output = strict().await;
+    assert_eq!((output.code, output.stderr.as_str()), (0, ""), "{sound}");
+}
+
+#[apply(timed_test)]
+async fn a_blank_value_draws_a_warning_wherever_it_is() {
+    let folder = Folder::new().with("users.yaml", "users: {}");
+    let status = "routes: [{host: status.test, auth: none, upstream: VALUE}]";
+    for (template, value, place) in [
+        (status, "'http://127.0.0.1:2'", "routes[0].upstream"),
+        ("routes: [{path_prefix: /v1, strip_prefix: VALUE}]", "true", "routes[0].strip_prefix"),
+        ("routes:\n- VALUE", "{path: /a}", "routes[0]"),
+        ("forward_token: VALUE", "false", "forward_token"),
+        ("trusted_proxies: VALUE", "10.0.0.1", "trusted_proxies"),
+        ("cache: {ttl: VALUE}", "1m", "cache.ttl"),
+        ("limits: {connections: VALUE}", "9", "limits.connections"),
+        ("defaults: {clock_skew: VALUE}", "1s", "defaults.clock_skew"),
+    ] {
+        for blank in ["", "~", "null"] {
+            let [mistake, sound] =
+                [blank, value].map(|value| format!("{BASE}{}", template.replace("VALUE", value)));
+            warns(&folder, &mistake, &format!("{place}: is blank"), &sound).await;
+        }
+    }
+    for item in ["~", "null", "' '"] {
+        let [mistake, sound] =
+            [item, "b"].map(|item| format!("{BASE}routes: [{{require: {{groups: [a, {item}]}}}}]"));
+        warns(&folder, &mistake, "routes[0].require.groups[1]: is blank", &sound).await;
+    }
+}
+
+#[apply(timed_test)]
+async fn a_reload_rejects_a_blank_that_is_new_or_has_moved_to_another_route() {
+    let routes = |first: &str, second: &str| {
+        format!(
+            "routes:\n- {{path: /first, upstream: {first}}}\n\
+             - {{host: status.test, auth: none, upstream: {second}}}\n- {{}}"
+        )
+    };
+    let other_app = Api::start().await;
+    let url = format!("'{}'", other_app.server.url);
+    let (gate, issuer) = simple("", &routes("", &url)).await;
+    let to_status = get("/secret").header("host", "status.test");
+
+    for edit in [routes("", ""), routes(&url, "")] {
+        gate.reloads("failure", || gate.write_config(&issuer.config("", &edit))).await;
+        gate.logged("routes[1].upstream: is blank").await;
+        assert_eq!(gate.send(to_status.clone()).await.status, 200);
+        assert_eq!(gate.api.count(), 0);
+    }
+    // The blank that was there at the start does not hold up other edits, though its route moves.
+    let moved = routes("", &url).replace("routes:", "routes:\n- {path: /new, auth: none}");
+    gate.reloads("success", || gate.write_config(&issuer.config("", &moved))).await;
+    gate.allows(get("/new")).await;
+}
+
+#[apply(timed_test)]
+async fn blank_groups_of_a_new_user_are_rejected_where_a_rule_refuses_a_group() {
+    let issuer = Issuer::start().await;
+    let rest = "users: {file: users.yaml}\n\
+                routes: [{require: {expr: \"!('contractors' in principal.groups)\"}}]";
+    let config = issuer.config("unknown_users: reject", rest);
+    let gate = Gate::start_in(Folder::new().with("users.yaml", "users: {}"), &config).await;
+    let ann = |groups| format!("users:\n  ann:\n    groups: {groups}\n    identities: idp:ann\n");
+
+    gate.reloads("failure", || gate.folder.write("users.yaml", ann(""))).await;
+    gate.refuses(get("/").bearer(&issuer.good()), 403, "unknown_user").await;
+    gate.reloads("success", || gate.folder.write("users.yaml", ann("[]"))).await;
+    gate.allows(get("/").bearer(&issuer.good())).await;
+}
