@@ -21,7 +21,7 @@ use indexmap::IndexMap;
 
 pub use self::read::de::suggest;
 use self::read::yaml::Node;
-use self::read::{blanks, de, expand, slips};
+use self::read::{blanks, de, expand, large, slips};
 pub(crate) use self::report::Contents;
 pub use self::report::{Report, Stamp};
 pub use self::resolve::headers::{IdentityHeader, Source, is_default_header, same_header};
@@ -172,7 +172,8 @@ impl Config {
             Some(path) => {
                 let text = report.read(path).and_then(|bytes| text::document(&bytes));
                 let text = report.check("", text)?;
-                let tree = Node::parse(&text).map_err(|error| format!("is not YAML: {error}"));
+                let tree =
+                    large::parse(&text, None).map_err(|error| format!("is not YAML: {error}"));
                 report.check("", tree)?
             }
             None => Node::Map(Vec::new()),

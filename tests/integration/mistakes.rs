@@ -82,3 +82,17 @@ async fn blank_groups_of_a_new_user_are_rejected_where_a_rule_refuses_a_group() 
     gate.reloads("success", || gate.folder.write("users.yaml", ann("[]"))).await;
     gate.allows(get("/").bearer(&issuer.good())).await;
 }
+
+#[apply(timed_test)]
+async fn an_alias_of_an_anchor_that_is_defined_twice_keeps_its_rule() {
+    let routes = "routes:
+  - {path: /staff, require: &rule {groups: staff}}
+  - {path: /first, require: &rule {groups: admins}}
+  - {path: /admin, require: *rule}
+  - {path: /guests, require: &other {groups: guests}}";
+    let (gate, issuer) = simple("", routes).await;
+    let as_one_of = |group| get("/admin").bearer(&issuer.token(json!({"groups": [group]})));
+    gate.allows(as_one_of("admins")).await;
+    gate.refuses(as_one_of("guests"), 403, "requirement_failed").await;
+    gate.refuses(as_one_of("staff"), 403, "requirement_failed").await;
+}

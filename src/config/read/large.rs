@@ -1,7 +1,8 @@
-//! YAML text to the same tree as [`Node::parse`] gives, for a file that may be large.
+//! Parses every YAML file that an operator writes, however large, into a tree of text.
 //!
-//! `serde_yaml` holds all of a file's events at once, at over twenty times its size. This takes
-//! them one by one from another port of the same parser, libyaml.
+//! `serde_yaml` is not used for these files. It resolves an alias to the wrong anchor once a name has
+//! been defined twice, and it holds all of a file's events at once, at over twenty times its size.
+//! This parser takes the events one by one from another port of the same library, libyaml.
 
 use std::cell::Cell;
 use std::collections::HashMap;
@@ -11,7 +12,7 @@ use std::sync::Once;
 
 use libyaml_safer::{Event, EventData, Mark, Parser, ScalarStyle};
 
-use super::yaml::{NO_TAGS, Node, Scalar, usual_cause};
+use super::yaml::{NO_TAGS, Node, Scalar};
 
 const ENTRIES_IN_A_PART: usize = 1000;
 const LINE_ENDS: [char; 4] = ['\n', '\u{85}', '\u{2028}', '\u{2029}'];
@@ -34,8 +35,6 @@ struct Builder<'a> {
 
 struct Anchored {
     node: Node,
-    /// Where it starts in the text.
-    index: u64,
     /// How many aliases were followed to make it.
     aliases: usize,
 }
@@ -95,6 +94,13 @@ impl Builder<'_> {
         if depth > MAX_DEPTH {
             return Err(at("it is nested too deeply", mark));
         }
+        // An alias inside a node would refer to the node itself, never to an older one of its name.
+        if let EventData::SequenceStart { anchor: Some(name), .. }
+        | EventData::MappingStart { anchor: Some(name), .. }
+        | EventData::Scalar { anchor: Some(name), .. } = &start.data
+        {
+            self.anchors.remove(name);
+        }
         let (anchor, tag, node) = match start.data {
             EventData::Alias { anchor } => return self.follow(&anchor, mark),
             EventData::Scalar { anchor, tag, mut value, style, .. } => {
@@ -118,11 +124,9 @@ impl Builder<'_> {
             return Err(at(&format!("expected {NO_TAGS}"), mark));
         }
         // One of the same name inside it comes later, and so counts.
-        if let Some(name) = anchor
-            && self.anchors.get(&name).is_none_or(|other| other.index < mark.index)
-        {
+        if let Some(name) = anchor {
             let aliases = self.aliases - aliases_before;
-            self.anchors.insert(name, Anchored { node: node.clone(), index: mark.index, aliases });
+            self.anchors.entry(name).or_insert_with(|| Anchored { node: node.clone(), aliases });
         }
         Ok(node)
     }
@@ -171,7 +175,10 @@ impl Builder<'_> {
     }
 
     fn follow(&mut self, anchor: &str, mark: Mark) -> Result<Node, String> {
-        let anchored = self.anchors.get(anchor).ok_or_else(|| at("unknown anchor", mark))?;
+        let anchored = self
+            .anchors
+            .get(anchor)
+            .ok_or_else(|| at("unknown anchor, or an alias inside its own anchor", mark))?;
         self.aliases += 1 + anchored.aliases;
         if self.aliases > MAX_ALIASES_FOR_EACH_EVENT * self.events {
             return Err(at("its aliases repeat too much", mark));
@@ -222,6 +229,20 @@ fn describe(error: &libyaml_safer::Error, text: &str) -> String {
     }
 }
 
+/// What pasting and editors do to a file, which the parser's message does not name.
+fn usual_cause(text: &str) -> String {
+    let causes = text.lines().zip(1..).find_map(|(line, number)| {
+        let cause = match line.trim_start_matches(' ') {
+            rest if rest.starts_with('\t') => "is indented with a tab; use spaces",
+            rest if rest.starts_with("```") => "is a Markdown fence; remove it",
+            rest if rest.contains('\u{a0}') => "has a no-break space; type a plain one",
+            _ => return None,
+        };
+        Some(format!(" (line {number} {cause})"))
+    });
+    causes.unwrap_or_default()
+}
+
 fn at(problem: &str, mark: Mark) -> String {
     format!("{problem} at {mark}")
 }
@@ -256,12 +277,29 @@ mod tests {
             if is_about_a_tag || text.matches("&a").count() > 2 {
                 continue;
             }
-            let [ours, theirs] =
-                [ours, Node::parse(&text)].map(|tree| tree.ok().map(|tree| format!("{tree:?}")));
+            let [ours, theirs] = [ours, Node::parse_built_in(&text)]
+                .map(|tree| tree.ok().map(|tree| format!("{tree:?}")));
             read += usize::from(ours.is_some());
             assert_eq!(ours, theirs, "{text:?}");
         }
         assert!(read > 5000);
+    }
+
+    #[apply(timed_test)]
+    fn an_alias_stands_for_the_latest_anchor_of_its_name() {
+        let tree = |text| parse(text, None).map(|tree| format!("{tree:?}"));
+        for (text, meaning) in [
+            ("[&a 1, &a 2, *a, &b 3]", "[1, 2, 2, 3]"),
+            ("[&a 1, &a 2, &b 3, *a, *b]", "[1, 2, 3, 2, 3]"),
+            ("[&a 1, *a, &a 2, *a, &a 3, *a, &b 4]", "[1, 1, 2, 2, 3, 3, 4]"),
+            ("[&a [&a 1, *a], *a]", "[[1, 1], 1]"),
+            ("[&a 1, {&a k: v}, *a, &b 2]", "[1, {k: v}, k, 2]"),
+        ] {
+            assert_eq!(tree(text).unwrap(), tree(meaning).unwrap(), "{text}");
+        }
+        for text in ["[*a, &a 1]", "&a [*a]", "[&a 1, &a [*a]]", "[&a 1, &a {k: *a}]"] {
+            assert!(tree(text).unwrap_err().contains("anchor"), "{text}");
+        }
     }
 
     #[apply(timed_test)]
@@ -289,7 +327,10 @@ mod tests {
     fn characters_that_straddle_two_reads_stay_whole() {
         for padding in 0..10 {
             let text = format!("a: {}{}", "x".repeat(padding), "é€😀".repeat(4000));
-            assert_eq!(format!("{:?}", parse(&text, None)), format!("{:?}", Node::parse(&text)));
+            assert_eq!(
+                format!("{:?}", parse(&text, None)),
+                format!("{:?}", Node::parse_built_in(&text))
+            );
         }
     }
 

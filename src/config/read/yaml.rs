@@ -29,11 +29,12 @@ pub struct Scalar {
 }
 
 impl Node {
+    /// For text that is compiled in. An operator's file goes to [`super::large::parse`].
+    ///
     /// Reads the text twice. Asked for any value, `serde_yaml` turns `1e5` into a float; asked
     /// for a string, it gives the characters. The first pass learns where the scalars are.
-    pub fn parse(text: &str) -> Result<Self, String> {
-        let mut node: Self =
-            serde_yaml::from_str(text).map_err(|error| format!("{error}{}", usual_cause(text)))?;
+    pub fn parse_built_in(text: &str) -> Result<Self, String> {
+        let mut node: Self = serde_yaml::from_str(text).map_err(|error| error.to_string())?;
         if matches!(&node, Self::Scalar(scalar) if scalar.null) {
             return Ok(Self::Map(Vec::new()));
         }
@@ -64,20 +65,6 @@ impl Node {
             entries[at].1.set(rest, value);
         }
     }
-}
-
-/// What pasting and editors do to a file, which the parser's message does not name.
-pub(super) fn usual_cause(text: &str) -> String {
-    let causes = text.lines().zip(1..).find_map(|(line, number)| {
-        let cause = match line.trim_start_matches(' ') {
-            rest if rest.starts_with('\t') => "is indented with a tab; use spaces",
-            rest if rest.starts_with("```") => "is a Markdown fence; remove it",
-            rest if rest.contains('\u{a0}') => "has a no-break space; type a plain one",
-            _ => return None,
-        };
-        Some(format!(" (line {number} {cause})"))
-    });
-    causes.unwrap_or_default()
 }
 
 impl<'de> Deserialize<'de> for Node {

@@ -18,7 +18,7 @@ section! {
 }
 
 static PRESETS: LazyLock<IndexMap<String, Preset>> = LazyLock::new(|| {
-    let tree = Node::parse(include_str!("../presets.yaml")).ok();
+    let tree = Node::parse_built_in(include_str!("../presets.yaml")).ok();
     tree.and_then(|mut tree| de::read(&mut tree, &mut Report::default())).unwrap_or_default()
 });
 
@@ -105,9 +105,19 @@ mod tests {
     #[apply(timed_test)]
     fn the_presets_file_has_no_faults() {
         let mut report = Report::default();
-        let presets: IndexMap<String, Preset> =
-            de::read(&mut Node::parse(include_str!("../presets.yaml")).unwrap(), &mut report)
-                .unwrap();
+        let presets: IndexMap<String, Preset> = de::read(
+            &mut Node::parse_built_in(include_str!("../presets.yaml")).unwrap(),
+            &mut report,
+        )
+        .unwrap();
         assert_eq!((report.faults, presets.len()), (vec![], 13));
+    }
+
+    #[apply(timed_test)]
+    fn both_parsers_resolve_the_aliases_of_the_presets_file_alike() {
+        let text = include_str!("../presets.yaml");
+        let [built_in, by_the_specification] =
+            [Node::parse_built_in(text), crate::config::read::large::parse(text, None)];
+        assert_eq!(format!("{built_in:?}"), format!("{by_the_specification:?}"));
     }
 }
