@@ -1,5 +1,6 @@
 //! CEL expressions, compiled and checked at load.
 
+use std::borrow::Cow;
 use std::collections::{HashMap, HashSet};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::{Arc, LazyLock};
@@ -10,6 +11,7 @@ use cel::{Context, Env, ExecutionError, IdedExpr};
 use regex::Regex;
 use serde_json::{Map, Value};
 
+use super::re2;
 use crate::config::{Report, suggest};
 use crate::message::list;
 
@@ -21,7 +23,7 @@ static ENV: LazyLock<Arc<Env>> = LazyLock::new(|| {
 });
 const TYPES: [&str; 10] =
     ["bool", "bytes", "double", "int", "list", "map", "null_type", "string", "type", "uint"];
-/// Stands in for `matches`, which would compile its pattern on every call.
+/// Stands in for the crate's `matches`, which compiles its pattern on every call, and not as RE2 does.
 pub const MATCHES_COMPILED: &str = "matchesCompiled";
 
 /// One expression, ready to evaluate.
@@ -47,7 +49,12 @@ impl Expr {
         let patterns = walk.patterns;
         let mut root = Context::with_env(ENV.clone());
         let matches = move |text: Arc<String>, pattern: Arc<String>| {
-            patterns.get(&*pattern).is_some_and(|regex| regex.is_match(&text))
+            // A pattern that the expression builds is known only now.
+            let regex = patterns.get(&*pattern).map(Cow::Borrowed);
+            match regex.or_else(|| re2::compile(&pattern).map(Cow::Owned)) {
+                Some(regex) => Ok(regex.is_match(&text)),
+                None => Err(ExecutionError::function_error("matches", "the pattern is not valid")),
+            }
         };
         root.add_function(MATCHES_COMPILED, matches).map_err(|error| error.to_string())?;
         Ok(Self { source: source.into(), tree, root, uses: walk.uses })
@@ -176,13 +183,12 @@ impl Walk<'_> {
                 for child in call.target.as_deref_mut().into_iter().chain(&mut call.args) {
                     self.visit(child, &[])?;
                 }
-                if let Some(Node::Literal(LiteralValue::String(pattern))) =
-                    call.args.last().map(|last| &last.expr).filter(|_| call.func_name == "matches")
-                {
-                    let regex = Regex::new(pattern.inner()).map_err(|_| {
-                        format!("`{}` is not a regular expression", pattern.inner())
-                    })?;
-                    self.patterns.insert(pattern.inner().into(), regex);
+                if call.func_name == "matches" {
+                    if let Some(pattern) = call.args.last().and_then(text_literal) {
+                        let regex = re2::compile(pattern)
+                            .ok_or_else(|| format!("`{pattern}` is not a regular expression"))?;
+                        self.patterns.insert(pattern.into(), regex);
+                    }
                     call.func_name = MATCHES_COMPILED.into();
                     call.args.splice(..0, call.target.take().map(|target| *target));
                 }
@@ -253,6 +259,22 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[apply(timed_test)]
+    fn every_form_of_matches_reads_its_pattern_as_re2_does() {
+        for source in [
+            r"id.matches('^\\d+$')",
+            r"matches(id, '^\\d+$')",
+            r"id.matches('^' + r'\d+$')",
+            r"[r'^\d+$'].exists(pattern, id.matches(pattern))",
+        ] {
+            let expr = Expr::compile(source, &["id"]).unwrap();
+            assert_eq!(expr.evaluate(|_| "123".into()), Ok(json!(true)), "{source}");
+            assert_eq!(expr.evaluate(|_| "١٢٣".into()), Ok(json!(false)), "{source}");
+        }
+        let negated = Expr::compile("!'a'.matches(id)", &["id"]).unwrap();
+        assert!(negated.evaluate(|_| "(".into()).is_err());
+    }
 
     #[apply(timed_test)]
     fn text_can_be_split_lowered_and_replaced() {

@@ -2,6 +2,7 @@
 
 mod caller;
 mod expr;
+mod re2;
 
 pub use self::caller::{Caller, PRINCIPAL_PARTS};
 pub use self::expr::{Expr, MATCHES_COMPILED, text_literal};
