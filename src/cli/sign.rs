@@ -36,10 +36,17 @@ pub struct Sign {
     #[arg(long, value_name = "FILE")]
     certificate: Option<PathBuf>,
     /// Sets `exp`, unless the claims have it
-    #[arg(long, default_value = "15m")]
+    #[arg(long, default_value = "15m", value_parser = lifetime)]
     lifetime: Span,
     /// The claims as a JSON object, or - to read them from standard input. `iat` and `jti` are added
     claims: String,
+}
+
+fn lifetime(text: &str) -> Result<Span, String> {
+    if Span::has_a_capital_m(text) {
+        eprintln!("warning: --lifetime {}", Span::CAPITAL_M);
+    }
+    text.parse()
 }
 
 impl Sign {

@@ -22,6 +22,26 @@ pub fn schema() -> Value {
     schema
 }
 
+/// Whether the setting that `keys` lead to is a duration. The keys leave out positions in lists.
+pub(super) fn is_a_duration(keys: &[&str]) -> bool {
+    fn leads_to_one(node: &Value, keys: &[&str], root: &Value) -> bool {
+        if let Some(reference) = node["$ref"].as_str() {
+            let target = root.pointer(reference.trim_start_matches('#'));
+            return (keys.is_empty() && reference == "#/definitions/Span")
+                || target.is_some_and(|target| leads_to_one(target, keys, root));
+        }
+        let lists = ["allOf", "anyOf", "oneOf"].into_iter().filter_map(|it| node[it].as_array());
+        if lists.flatten().chain(node.get("items")).any(|it| leads_to_one(it, keys, root)) {
+            return true;
+        }
+        let Some((key, rest)) = keys.split_first() else { return false };
+        let inner = node["properties"].get(key).or(node.get("additionalProperties"));
+        inner.is_some_and(|inner| leads_to_one(inner, rest, root))
+    }
+    let root = schema();
+    leads_to_one(&root, keys, &root)
+}
+
 /// Admits what the loader admits: a list of one as its item, and text that looks like a number.
 /// A default that only says "not set" is left out.
 fn loosen(schema: &mut Schema) {

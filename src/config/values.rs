@@ -76,6 +76,14 @@ scalar!(
 );
 
 impl Span {
+    pub(crate) const CAPITAL_M: &str =
+        "has the unit `M`, which means months; write `m` for minutes, or `months` or days in full";
+
+    /// Whether the text is a duration with the unit `M`. No other unit has that capital letter.
+    pub(crate) fn has_a_capital_m(text: &str) -> bool {
+        text.contains('M') && text.parse::<Self>().is_ok()
+    }
+
     pub const fn secs(seconds: u64) -> Self {
         Self(Duration::from_secs(seconds))
     }

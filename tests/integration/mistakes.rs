@@ -96,3 +96,31 @@ async fn an_alias_of_an_anchor_that_is_defined_twice_keeps_its_rule() {
     gate.refuses(as_one_of("guests"), 403, "requirement_failed").await;
     gate.refuses(as_one_of("staff"), 403, "requirement_failed").await;
 }
+
+#[apply(timed_test)]
+async fn a_duration_in_months_that_looks_like_minutes_draws_a_warning() {
+    let folder = Folder::new();
+    let service = "public_url: https://a.test\n\
+                   token_service: {grants: token_exchange, audiences: 3M, lifetime: VALUE}";
+    for (template, place) in [
+        (service, "token_service.lifetime"),
+        ("cache: {ttl: VALUE}", "cache.ttl"),
+        ("session: {lifetime: VALUE}", "session.lifetime"),
+        ("defaults: {max_lifetime: VALUE}", "defaults.max_lifetime"),
+        ("defaults: {key_refresh: {every: VALUE}}", "defaults.key_refresh.every"),
+        ("routes: [{rate_limit: {requests: 1, per: VALUE}}]", "routes[0].rate_limit.per"),
+        ("routes: [{upstream: {url: 'http://a', timeout: VALUE}}]", "routes[0].upstream.timeout"),
+    ] {
+        for (mistake, sound) in [("15M", "15m"), ("8h 1 M", "1month")] {
+            let [mistake, sound] =
+                [mistake, sound].map(|it| format!("{BASE}{}", template.replace("VALUE", it)));
+            warns(&folder, &mistake, &format!("{place}: has the unit `M`"), &sound).await;
+        }
+    }
+    folder.write("secret", "0123456789abcdefghijklmnopqrstuv");
+    for (lifetime, is_warned_of) in [("15M", true), ("15m", false)] {
+        let output =
+            folder.run(&["sign", "--secret-file", "secret", "--lifetime", lifetime, "{}"]).await;
+        assert_eq!((output.code, output.stderr.contains("months")), (0, is_warned_of));
+    }
+}
