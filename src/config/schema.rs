@@ -1,5 +1,7 @@
 //! The config file's JSON Schema, for editors and linters.
 
+use std::sync::LazyLock;
+
 use schemars::Schema;
 use schemars::transform::RecursiveTransform;
 use serde_json::{Value, json};
@@ -38,8 +40,8 @@ pub(super) fn is_a_duration(keys: &[&str]) -> bool {
         let inner = node["properties"].get(key).or(node.get("additionalProperties"));
         inner.is_some_and(|inner| leads_to_one(inner, rest, root))
     }
-    let root = schema();
-    leads_to_one(&root, keys, &root)
+    static ROOT: LazyLock<Value> = LazyLock::new(schema);
+    leads_to_one(&ROOT, keys, &ROOT)
 }
 
 /// Admits what the loader admits: a list of one as its item, and text that looks like a number.
