@@ -21,7 +21,7 @@ const NAMING_FIELDS: [&str; 5] = ["name", "subject", "user", "email", "groups"];
 
 /// `naming_claims` are the claims that say whose a token is.
 pub fn judge(expr: &Expr, naming_claims: &[&str]) -> Guard {
-    let reads_a_name = naming_claims.iter().any(|claim| expr.reads("claims", claim))
+    let reads_a_name = naming_claims.iter().any(|claim| expr.reads("claims", top_level(claim)))
         || NAMING_FIELDS.iter().any(|field| expr.reads("principal", field));
     // These name a caller in some set-ups only: a stranger's repository can run a workflow for any actor.
     let reads_a_weak_name = ["azp", "actor", "actor_id", "workflow_ref"]
@@ -118,6 +118,9 @@ impl Judge<'_> {
 
     fn is_name(&self, node: &IdedExpr) -> bool {
         match (field_of(node), &node.expr) {
+            (None, _) if pointer_of(node).is_some_and(|it| self.naming_claims.contains(&&*it)) => {
+                true
+            }
             (Some(("claims", claim)), _) => self.naming_claims.contains(&claim),
             (Some(("principal", field)), _) => NAMING_FIELDS.contains(&field),
             (_, Node::Call(call)) if ["int", "string"].contains(&call.func_name.as_str()) => {
@@ -131,19 +134,37 @@ impl Judge<'_> {
     }
 }
 
-/// `variable.field` or `variable['field']`.
-fn field_of(node: &IdedExpr) -> Option<(&str, &str)> {
-    let (operand, field) = match &node.expr {
-        Node::Select(select) if !select.test => (&*select.operand, select.field.as_str()),
+fn top_level(claim: &str) -> &str {
+    claim.trim_start_matches('/').split('/').next().unwrap_or(claim)
+}
+
+/// `operand.field` or `operand['field']`.
+fn selection(node: &IdedExpr) -> Option<(&IdedExpr, &str)> {
+    match &node.expr {
+        Node::Select(select) if !select.test => Some((&*select.operand, select.field.as_str())),
         Node::Call(call) if call.func_name == operators::INDEX => {
-            (call.args.first()?, text_literal(call.args.get(1)?)?)
+            Some((call.args.first()?, text_literal(call.args.get(1)?)?))
         }
-        _ => return None,
-    };
+        _ => None,
+    }
+}
+
+/// The variable and the field that is selected from it.
+fn field_of(node: &IdedExpr) -> Option<(&str, &str)> {
+    let (operand, field) = selection(node)?;
     match &operand.expr {
         Node::Ident(variable) => Some((variable, field)),
         _ => None,
     }
+}
+
+/// The JSON Pointer of a claim that is selected from `claims`, at any depth.
+fn pointer_of(node: &IdedExpr) -> Option<String> {
+    if matches!(&node.expr, Node::Ident(variable) if variable == "claims") {
+        return Some(String::new());
+    }
+    let (operand, field) = selection(node)?;
+    Some(format!("{}/{field}", pointer_of(operand)?))
 }
 
 fn is_literal(node: &IdedExpr) -> bool {
@@ -164,7 +185,10 @@ fn is_constant(node: &IdedExpr) -> bool {
 fn is_whole_part(function: &str, text: &str) -> bool {
     match function {
         "endsWith" => is_a_private_domain(text),
-        "startsWith" => text.contains('/'),
+        "startsWith" => text.contains('/') || names_a_namespace(text),
+        MATCHES_COMPILED if !text.contains('|') && text.starts_with("^system:") => {
+            names_a_namespace(&text[1..])
+        }
         MATCHES_COMPILED if !text.contains('|') => {
             let is_literal = |part: &str| !part.contains(['.', '*', '+', '?', '[', '(', '{', '\\']);
             // Escaped dots are set aside, so that any left stand for every character.
@@ -178,6 +202,15 @@ fn is_whole_part(function: &str, text: &str) -> bool {
         }
         _ => false,
     }
+}
+
+/// Whether only the service accounts of one Kubernetes namespace have a `sub` that starts so.
+fn names_a_namespace(start: &str) -> bool {
+    let after = start.strip_prefix("system:serviceaccount:").and_then(|it| it.split_once(':'));
+    after.is_some_and(|(namespace, rest)| {
+        namespace.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'-')
+            && !rest.starts_with(['?', '*', '{'])
+    })
 }
 
 /// Whether only one organisation has addresses that end so.

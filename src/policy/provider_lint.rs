@@ -23,9 +23,12 @@ pub fn run(provider: &ProviderConfig, require: &Requirement, report: &mut Report
 
 /// Some issuers give a token with any audience to anyone, so a rule must say whose count.
 fn check_guard(provider: &ProviderConfig, require: &Requirement, report: &mut Report) {
-    let naming_claims = provider.vendor.naming_claims();
+    let Some(issuer) = provider.open_issuer else { return };
+    let (who, naming_claims) = (issuer.who, issuer.naming_claims);
     let Some(first) = naming_claims.first() else { return };
-    let names_callers = |(claim, _): &(ClaimRef, _)| naming_claims.contains(&&*claim.top_level());
+    let names_callers = |(claim, _): &(ClaimRef, _)| {
+        naming_claims.contains(&&*claim.top_level()) || naming_claims.contains(&claim.as_str())
+    };
     // An expression that does not compile has its own fault.
     let is_faulty = provider.require.expr.is_some() && require.expr.is_none();
     if require.claims.iter().any(names_callers) || is_faulty {
@@ -38,16 +41,16 @@ fn check_guard(provider: &ProviderConfig, require: &Requirement, report: &mut Re
     let place = provider.place("require");
     match require.expr.as_ref().map_or(Guard::Open, |expr| guard::judge(expr, naming_claims)) {
         Guard::Sound => {}
-        Guard::Open if provider.has_preset => {
-            report.fault(&place, format!("anyone can get a token from this issuer; {fix}"));
+        Guard::Open if provider.has_preset && issuer.serves_the_public => {
+            report.fault(&place, format!("{who} can get a token from this issuer; {fix}"));
         }
         Guard::Open => {
-            report.warn(&place, format!("anyone can get a token from this issuer; {fix}"))
+            report.warn(&place, format!("{who} can get a token from this issuer; {fix}"))
         }
         Guard::Unproven => report.warn(
             &place,
             format!(
-                "anyone can get a token from this issuer, and `expr` may not keep them out; \
+                "{who} can get a token from this issuer, and `expr` may not keep them out; \
                  compare a whole value, test the end of an email from its `@`, or {fix}"
             ),
         ),

@@ -8,6 +8,7 @@ pub mod issuers;
 mod key_sources;
 mod lookalike;
 pub mod mending;
+pub mod open_issuer;
 pub mod preset;
 pub mod provider;
 pub mod provider_config;

@@ -3,6 +3,7 @@
 use indexmap::IndexMap;
 
 use super::issuers::Issuers;
+use super::open_issuer::OpenIssuer;
 use super::preset::Preset;
 use super::provider_config::{
     ClientConfig, KeyRefresh, KeySource, ListClaim, ProviderConfig, TokenPlace,
@@ -100,6 +101,7 @@ pub fn resolve(
         name: name.into(),
         accepts: settings.accepts,
         vendor: Vendor::of(maker, &issuers.patterns),
+        open_issuer: OpenIssuer::of(maker, &issuers.patterns),
         has_preset: maker.is_some(),
         client: client(&mut step, discovery.is_some(), for_sign_in, introspection_url),
         introspection_ttl: introspection.as_ref().map(|it| *it.ttl),

@@ -12,6 +12,7 @@ use url::Url;
 
 use super::issuers::Issuers;
 use super::mending::ClaimsInUse;
+use super::open_issuer::OpenIssuer;
 use super::vendor::Vendor;
 use crate::config::settings::client::{ClientSettings, LoginSettings};
 use crate::config::settings::provider::{Accepts, CertificateName, Dpop, UnknownUsers};
@@ -27,6 +28,7 @@ pub struct ProviderConfig {
     pub label: String,
     pub(crate) accepts: Option<Accepts>,
     pub(crate) vendor: Vendor,
+    pub(crate) open_issuer: Option<&'static OpenIssuer>,
     /// Whether it was set up by a preset.
     pub(crate) has_preset: bool,
     pub issuers: Issuers,

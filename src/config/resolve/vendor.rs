@@ -33,34 +33,20 @@ const KNOWN: [(Vendor, &str, &[&str]); 10] = [
 /// Claims that hold a client's id. People's tokens have them too, for the client that they use.
 pub const CLIENT_ID_CLAIMS: [&str; 5] = ["appid", "azp", "cid", "client_id", "clientId"];
 
-/// A start that ends in `/` or `.` has a tenant or a region after it. Any other is the whole issuer:
-/// what follows GitHub's is an enterprise, whose tokens no stranger can get.
-fn is_of(issuer: &str, start: &str) -> bool {
-    if start.ends_with(['/', '.']) { issuer.starts_with(start) } else { issuer == start }
+/// A start that ends in `/` or `.` has a tenant or a region after it. Any other is the whole issuer.
+pub(super) fn any_is_of(issuers: &[String], starts: &[&str]) -> bool {
+    let is_of = |issuer: &str, start: &str| {
+        if start.ends_with(['/', '.']) { issuer.starts_with(start) } else { issuer == start }
+    };
+    issuers.iter().any(|issuer| starts.iter().any(|start| is_of(issuer, start)))
 }
 
 impl Vendor {
     pub(super) fn of(preset: Option<&str>, issuers: &[String]) -> Self {
         let found = KNOWN.iter().find(|(_, name, starts)| match preset {
             Some(preset) => preset == *name,
-            None => issuers.iter().any(|issuer| starts.iter().any(|start| is_of(issuer, start))),
+            None => any_is_of(issuers, starts),
         });
         found.map_or(Self::Other, |(vendor, ..)| *vendor)
-    }
-
-    /// Where anyone can get a token with any audience: the claims that say whose it is.
-    pub(crate) fn naming_claims(self) -> &'static [&'static str] {
-        match self {
-            Self::Google => &["hd", "email", "sub"],
-            Self::GitHub => &[
-                "repository_id",
-                "repository_owner_id",
-                "repository",
-                "repository_owner",
-                "enterprise_id",
-                "sub",
-            ],
-            _ => &[],
-        }
     }
 }
