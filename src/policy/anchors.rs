@@ -3,6 +3,7 @@
 use super::matcher::Path;
 use super::pattern;
 use super::route::Route;
+use super::strictness::Shortfall;
 use crate::config::Report;
 use crate::id::Id;
 
@@ -19,7 +20,9 @@ pub fn settle(routes: &mut [Route], source: &str, report: &mut Report) {
     for other in later.iter().filter(|other| route.matcher.may_overlap(widest, &other.matcher)) {
         // As a search it takes paths from the later routes, and as the whole path it leaves some to them.
         let (gains, loses) = if is_anchored { (&*route, other) } else { (other, &*route) };
-        if !gains.is_as_strict_as(loses) {
+        let place = format!("routes[{}].path_regex", route.id.position());
+        let shortfall = gains.shortfall(loses);
+        if shortfall == Some(Shortfall::Access) {
             let meaning = if is_anchored {
                 "must match the whole path"
             } else {
@@ -30,7 +33,18 @@ pub fn settle(routes: &mut [Route], source: &str, report: &mut Report) {
                  start it with `^` to say what you mean, as in `^(?i)/admin` or `^(…)$`",
                 gains.name, loses.name
             );
-            return report.warn(&format!("routes[{}].path_regex", route.id.position()), message);
+            return report.warn(&place, message);
+        }
+        // The other meaning could open a path, which would be worse.
+        if let Some(shortfall) = shortfall {
+            let message = format!(
+                "has an anchor inside it, by which `{}` takes requests from `{}` and {}; \
+                 start it with `^` to say that this is meant",
+                gains.name,
+                loses.name,
+                shortfall.describe()
+            );
+            report.warn(&place, message);
         }
         if other.matcher.covers(&route.matcher) && matches!(other.matcher.path, Path::Any) {
             break;

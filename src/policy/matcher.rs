@@ -70,7 +70,7 @@ impl Matcher {
             _ => report.check(place, Err("set only one of `path`, `path_prefix` and `path_regex`")),
         };
         let path = path.unwrap_or(Path::Exact(Default::default()));
-        warn_of_slips(written, &path, place, report);
+        warn_of_mistakes(written, place, report);
         Self { hosts, methods, path }
     }
 
@@ -251,7 +251,7 @@ fn literal(text: &str) -> Result<[String; 2], String> {
     Ok([literal, folded])
 }
 
-fn warn_of_slips(written: &RouteSettings, path: &Path, place: &str, report: &mut Report) {
+fn warn_of_mistakes(written: &RouteSettings, place: &str, report: &mut Report) {
     for method in written.methods.iter().flatten() {
         if !KNOWN_METHODS.split(' ').any(|known| known.eq_ignore_ascii_case(method)) {
             let usual = KNOWN_METHODS.split(' ').take(7);
@@ -280,10 +280,5 @@ fn warn_of_slips(written: &RouteSettings, path: &Path, place: &str, report: &mut
             );
             report.warn(&format!("{place}.{setting}"), message);
         }
-    }
-    if let (Some(source), Path::Regex([regex, _])) = (&written.path_regex, path)
-        && let Some(slip) = pattern::slip(source, regex)
-    {
-        report.warn(&format!("{place}.path_regex"), slip);
     }
 }

@@ -10,6 +10,8 @@ mod mount;
 mod mount_lint;
 pub mod path;
 mod pattern;
+mod pattern_lint;
+mod pattern_shape;
 mod policy;
 mod provider_lint;
 mod rate_limit;
@@ -18,6 +20,7 @@ mod require;
 mod resources;
 mod route;
 mod router;
+mod strictness;
 #[cfg(test)]
 mod tests;
 

@@ -8,6 +8,7 @@ use super::mount::Mount;
 use super::path;
 use super::require::Requirement;
 use super::route::Route;
+use super::strictness::Shortfall;
 use crate::config::{Auth, Config, Report};
 use crate::id::{ById, Id, ProviderId};
 
@@ -48,20 +49,27 @@ pub fn run(
     for weaker in reaches.iter().filter(|it| it.route.auth != Auth::Deny || !it.route.enforce) {
         for stricter in &reaches {
             let Some(shared) = weaker.region.shared_with(&stricter.region) else { continue };
-            let asks_for_less = !weaker.route.is_as_strict_as(stricter.route);
-            let is_a_way_round = weaker.mount() != stricter.mount()
+            let shortfall = weaker.route.shortfall(stricter.route);
+            let opens_access =
+                shortfall == Some(Shortfall::Access) || reads_the_path(stricter.route);
+            let is_a_bypass = weaker.mount() != stricter.mount()
                 && have_one_app(weaker.forwarder, stricter.forwarder, config)
                 && weaker.route.matcher.shares_a_host_and_method(&stricter.route.matcher)
-                && (asks_for_less || reads_the_path(stricter.route))
+                && (opens_access || shortfall.is_some())
                 && !is_an_exception(weaker, stricter)
                 && weaker.leads_to(shared, stricter.route, routes)
                 && stricter.leads_to(shared, weaker.route, routes);
-            if is_a_way_round {
-                let mounted = if weaker.mount().changes_paths() { weaker } else { stricter };
-                let message = describe(weaker.route, stricter.route, shared, asks_for_less);
-                report.fault(&place(mounted.forwarder, routes), message);
+            if !is_a_bypass {
+                continue;
+            }
+            let mounted = if weaker.mount().changes_paths() { weaker } else { stricter };
+            let place = place(mounted.forwarder, routes);
+            if opens_access {
+                let of_access = shortfall.filter(|it| *it == Shortfall::Access);
+                report.fault(&place, describe(weaker.route, stricter.route, shared, of_access));
                 break;
             }
+            report.warn(&place, describe(weaker.route, stricter.route, shared, shortfall));
         }
     }
 }
@@ -100,18 +108,29 @@ fn place(route: &Route, routes: &[Route]) -> String {
     if position + 1 < routes.len() { format!("routes[{position}]") } else { "upstream".into() }
 }
 
-fn describe(weaker: &Route, stricter: &Route, shared: &Region, asks_for_less: bool) -> String {
+/// With no `shortfall`, the bypass is that of a rule that reads the path.
+fn describe(
+    weaker: &Route,
+    stricter: &Route,
+    shared: &Region,
+    shortfall: Option<Shortfall>,
+) -> String {
     let guarded = shared.text();
-    let way_round = shared.moved(&base_of(&weaker.mount), &weaker.mount.stripped).text();
+    let bypass = shared.moved(&base_of(&weaker.mount), &weaker.mount.stripped).text();
     let [weaker, stricter] = [&weaker.name, &stricter.name];
-    let (how, mend) = if asks_for_less {
-        (format!(", but `{weaker}` asks for less and"), "the same rules or different upstreams")
-    } else {
-        (format!(" with a rule that reads `request.path`, but `{weaker}`"), "different upstreams")
+    let (how, fix) = match shortfall {
+        Some(shortfall) => (
+            format!(", but `{weaker}` {} and", shortfall.describe()),
+            "the same rules or different upstreams",
+        ),
+        None => (
+            format!(" with a rule that reads `request.path`, but `{weaker}`"),
+            "different upstreams",
+        ),
     };
     format!(
-        "`{stricter}` guards the upstream's {guarded}{how} leads there too, from {way_round}; \
-         give both {mend}, or close that way with a route before `{weaker}` that has `auth: deny`"
+        "`{stricter}` guards the upstream's {guarded}{how} leads there too, from {bypass}; \
+         give both {fix}, or close that way with a route before `{weaker}` that has `auth: deny`"
     )
 }
 

@@ -69,38 +69,9 @@ pub fn index_key(regex: &Regex) -> Option<String> {
     Some(segments.trim_end_matches('/').to_ascii_lowercase())
 }
 
-/// Why a valid pattern probably does not match what its writer thinks, and the fix.
-pub fn slip(source: &str, regex: &Regex) -> Option<&'static str> {
-    let never_starts_a_path = |start: &String| !start.is_empty() && !start.starts_with('/');
-    if starts(regex).is_some_and(|starts| starts.iter().all(never_starts_a_path)) {
-        return Some("matches no path, since every path starts with /");
-    }
-    if source.trim_end_matches('$').ends_with("/*")
-        && (!is_anchored(source) || source.ends_with('$'))
-    {
-        return Some(
-            "ends in `/*`, which means any number of slashes; write `/.*` for the rest of the path",
-        );
-    }
-    if source.contains("/:") || source.ends_with("/**") || source.starts_with("/^") {
-        return Some(
-            "has the syntax of another tool; \
-             write a parameter as `[^/]+` and the rest of the path as `.*`",
-        );
-    }
-    if source.contains(r"\?") {
-        return Some("has a literal `?`, but the query is no part of the path; take it out");
-    }
-    if regex_syntax::parse(source).is_ok_and(|tree| anchors_only_some_choices(&tree)) {
-        return Some(
-            "has an anchor on only some sides of `|`, so the others match anywhere; write `^(a|b)$`",
-        );
-    }
-    None
-}
-
 /// As in `^/a|/b`, where `/b` is looked for all along the path.
-fn anchors_only_some_choices(tree: &Hir) -> bool {
+pub fn anchors_only_some_choices(source: &str) -> bool {
+    let Ok(tree) = regex_syntax::parse(source) else { return false };
     let HirKind::Alternation(choices) = tree.kind() else { return false };
     let looks: Vec<LookSet> = choices.iter().map(|choice| choice.properties().look_set()).collect();
     let is_only_the_ends = match looks[..] {
@@ -135,32 +106,6 @@ mod tests {
             (r"/a\b.*", false),
         ] {
             assert_eq!(is_anchored(source), expected, "{source}");
-        }
-    }
-
-    #[apply(timed_test)]
-    fn a_pattern_that_misleads_is_named() {
-        for (source, expected) in [
-            ("admin/.*", "matches no path"),
-            ("^admin", "matches no path"),
-            ("/admin/*", "any number of slashes"),
-            (r"/search\?q=.*", "the query"),
-            ("/users/:id", "another tool"),
-            ("/admin/**", "another tool"),
-            ("^/a|/b", "only some sides"),
-            ("^/a|/b$", "only some sides"),
-            ("^/a$|^/b$", ""),
-            (r"^/static/|\.css$", ""),
-            ("/a|/b", ""),
-            (".*[.]css", ""),
-            ("(?i)^/admin", ""),
-        ] {
-            let [regex, _] = compile(source, is_anchored(source)).unwrap();
-            let found = slip(source, &regex).unwrap_or_default();
-            assert!(
-                found.contains(expected) && found.is_empty() == expected.is_empty(),
-                "{source}: {found}"
-            );
         }
     }
 }

@@ -10,7 +10,7 @@ use super::require::Requirement;
 use super::resources::Resources;
 use super::route::Route;
 use super::router::Router;
-use super::{anchors, lint, mount, mount_lint, provider_lint};
+use super::{anchors, lint, mount, mount_lint, pattern_lint, provider_lint};
 use crate::config::{Config, Cors, ProviderConfig, Report, RouteSettings};
 use crate::id::{ById, Id, ProviderId, RouteId};
 use crate::provider::{self, ProviderSet, SetName};
@@ -79,6 +79,7 @@ fn routes(config: &Config, report: &mut Report) -> Vec<Route> {
     for (position, written) in config.settings.routes.iter().enumerate().rev() {
         if let Some(source) = &written.path_regex {
             anchors::settle(&mut routes[position..], source, report);
+            pattern_lint::run(&routes[position..], source, report);
         }
     }
     lint::run(&routes, config, report);

@@ -70,6 +70,13 @@ impl RateLimit {
         let quota = quota.allow_burst(requests);
         Some(Self { route: route.map(Into::into), requests, per: *written.per, quota })
     }
+
+    /// Whether it allows no larger burst than `other` does, and no higher rate.
+    pub(super) fn is_as_strict_as(&self, other: &Self) -> bool {
+        // The quota follows from the other two numbers, and the route only names the budget.
+        let Self { requests, per, quota: _, route: _ } = other;
+        self.requests <= *requests && self.per / self.requests.get() >= *per / requests.get()
+    }
 }
 
 impl std::fmt::Display for RateLimit {

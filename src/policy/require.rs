@@ -72,11 +72,12 @@ impl Requirement {
         };
         let has_expr =
             |expr: &Expr| self.expr.as_ref().is_some_and(|own| own.source == expr.source);
-        all_in(&other.scopes, &self.scopes)
-            && (other.groups.is_empty()
-                || (!self.groups.is_empty() && all_in(&self.groups, &other.groups)))
-            && other.claims.iter().all(has_claim_rule)
-            && other.expr.as_ref().is_none_or(has_expr)
+        // This pattern has no `..`, so a new kind of rule does not compile until it is compared.
+        let Self { scopes, groups, claims, expr } = other;
+        all_in(scopes, &self.scopes)
+            && (groups.is_empty() || (!self.groups.is_empty() && all_in(&self.groups, groups)))
+            && claims.iter().all(has_claim_rule)
+            && expr.as_ref().is_none_or(has_expr)
     }
 
     pub fn reads_groups(&self) -> bool {

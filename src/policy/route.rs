@@ -77,26 +77,6 @@ impl Route {
             matcher,
         }
     }
-
-    /// Whether whoever this route admits, `other` would too. In doubt, it is false.
-    pub(super) fn is_as_strict_as(&self, other: &Self) -> bool {
-        let admits_all = |route: &Self| route.auth == Auth::None || !route.enforce;
-        if admits_all(other) || admits_all(self) {
-            return admits_all(other);
-        }
-        match (self.auth, other.auth) {
-            (Auth::Deny, _) => return true,
-            (_, Auth::Deny) | (Auth::Optional, Auth::Required) => return false,
-            _ => {}
-        }
-        // A session needs no audience on a `login` route.
-        let meets_audiences = other.audiences.is_empty()
-            || (!self.audiences.is_empty()
-                && self.audiences.iter().all(|audience| other.audiences.contains(audience))
-                && (other.login || !self.login));
-        let meets_providers = self.providers.ids.iter().all(|&id| other.providers.contains(id));
-        meets_audiences && meets_providers && self.require.implies(&other.require)
-    }
 }
 
 /// Settings that contradict each other, or let more through than they seem to.

@@ -124,3 +124,48 @@ async fn a_duration_in_months_that_looks_like_minutes_draws_a_warning() {
         assert_eq!((output.code, output.stderr.contains("months")), (0, is_warned_of));
     }
 }
+
+#[apply(timed_test)]
+async fn an_issuer_that_serves_any_workload_needs_a_rule_that_names_the_callers() {
+    let folder = Folder::new();
+    let config = |provider: &str, rule: &str| {
+        format!("upstream: http://a\nproviders: {{p: {{{provider}, audiences: a, {rule}}}}}")
+    };
+    let expr = |source: &str| format!("require: {{expr: \"{source}\"}}");
+    let cluster = "preset: kubernetes, issuer: k8s, jwks_url: 'https://127.0.0.1:1/'";
+    let namespace = "require: {claims: {/kubernetes.io/namespace: shop}}";
+    for (mistake, sound) in [
+        ("".into(), namespace.into()),
+        ("require: {claims: {/kubernetes.io/serviceaccount/name: web}}".into(), namespace.into()),
+        (expr("has(claims.sub)"), expr("claims['kubernetes.io'].namespace in ['shop', 'a']")),
+        (
+            expr("claims.sub.startsWith('system:serviceaccount:shop')"),
+            expr("claims.sub.startsWith('system:serviceaccount:shop:')"),
+        ),
+        (
+            expr("claims.sub.matches('^system:serviceaccount:.*:web$')"),
+            expr("claims.sub.matches('^system:serviceaccount:shop:.*')"),
+        ),
+    ] {
+        let [mistake, sound] = [mistake, sound].map(|rule: String| config(cluster, &rule));
+        warns(&folder, &mistake, "every service account in the cluster", &sound).await;
+    }
+    for issuer in [
+        "https://kubernetes.default.svc.cluster.local",
+        "https://oidc.eks.eu-west-1.amazonaws.com/id/A",
+        "https://gitlab.com",
+    ] {
+        folder.write("config.yaml", config(&format!("issuer: '{issuer}'"), ""));
+        let output = folder.run(&["check", "--strict", "--config", "config.yaml"]).await;
+        assert!(output.code == 2 && output.stderr.contains("can get a token"), "{output:?}");
+    }
+}
+
+#[apply(timed_test)]
+async fn a_pattern_that_guards_too_little_or_opens_too_much_draws_a_warning() {
+    let folder = Folder::new();
+    let guard = |pattern| format!("{BASE}routes: [{{path_regex: '{pattern}'}}, {{auth: none}}]");
+    let open = |pattern| format!("{BASE}routes: [{{path_regex: '{pattern}', auth: none}}]");
+    warns(&folder, &guard("/admin*"), "is no wildcard", &guard("/admin.*")).await;
+    warns(&folder, &open("^/public/*"), "also matches longer names", &open("^/public/")).await;
+}

@@ -1,0 +1,287 @@
+//! Warns of a `path_regex` that guards fewer paths, or opens more, than its writer probably thinks.
+
+use regex::Regex;
+
+use super::matcher::Path;
+use super::pattern;
+use super::pattern_shape::{Atom, Shape};
+use super::route::Route;
+use crate::config::Report;
+use crate::id::Id;
+
+/// A pattern as it is in force.
+struct Pattern<'a> {
+    source: &'a str,
+    regex: &'a Regex,
+    shape: Shape,
+    /// Whether it is looked for anywhere in the path, and need not match the whole of it.
+    is_a_search: bool,
+}
+
+/// The first of `routes` has the pattern `source`. The others are the routes after it.
+pub fn run(routes: &[Route], source: &str, report: &mut Report) {
+    let Some((route, later)) = routes.split_first() else { return };
+    let Path::Regex([regex, _]) = &route.matcher.path else { return };
+    let Some(pattern) = Pattern::new(source, regex) else { return };
+    let last_reached = later.iter().position(|other| other.matcher.covers(&route.matcher));
+    let later = &later[..last_reached.map_or(later.len(), |last| last + 1)];
+    let overlaps = |other: &Route| route.matcher.may_overlap(&route.matcher.path, &other.matcher);
+    let names_a_path = |other: &Route| !matches!(other.matcher.path, Path::Any);
+    let stricter = || later.iter().filter(|other| route.admits_more_than(other) && overlaps(other));
+
+    let mut warning = pattern.mistake();
+    if warning.is_none()
+        && let Some(excess) = pattern.excess()
+        && let Some(other) =
+            stricter().find(|other| route.admits_anonymous_callers() || names_a_path(other))
+    {
+        warning = Some(format!("{excess}. It comes before `{}`, which asks for more", other.name));
+    }
+    if warning.is_none()
+        && pattern.starts_anyhow()
+        && route.admits_anonymous_callers()
+        && let Some(other) = stricter().find(|other| names_a_path(other))
+    {
+        warning = Some(format!(
+            "matches in every folder, and so opens paths of `{0}`; \
+             start it with its own folder, or move `{0}` up",
+            other.name
+        ));
+    }
+    if warning.is_none()
+        && pattern.is_one_path()
+        && let Some(other) = later.iter().find(|it| it.admits_more_than(route) && overlaps(it))
+    {
+        warning = Some(format!(
+            "must match the whole path, so it leaves the paths below it to `{}`, which asks for \
+             less; use `path_prefix` to guard them too, or `path` for this path alone",
+            other.name
+        ));
+    }
+    if let Some(warning) = warning {
+        report.warn(&format!("routes[{}].path_regex", route.id.position()), warning);
+    }
+}
+
+impl<'a> Pattern<'a> {
+    fn new(source: &'a str, regex: &'a Regex) -> Option<Self> {
+        Some(Self {
+            source,
+            regex,
+            shape: Shape::of(source)?,
+            is_a_search: regex.as_str() == source,
+        })
+    }
+
+    /// What is wrong with it on any route, and the fix.
+    fn mistake(&self) -> Option<String> {
+        self.foreign_syntax().map(String::from).or_else(|| self.glob_wildcard())
+    }
+
+    fn foreign_syntax(&self) -> Option<&'static str> {
+        use Atom::{ClassWithBar, End, Literal, Start};
+        let has_neighbours = |test: fn((Atom, Atom)) -> bool| self.shape.neighbours().any(test);
+        let has_atom = |atom| self.shape.atoms.contains(&atom);
+        let at_the_start = self.shape.atoms_at_the_start(self.is_a_search);
+
+        if has_neighbours(|pair| matches!(pair, (Literal('/'), Literal(':' | '<' | '{' | '*'))))
+            || has_neighbours(|pair| matches!(pair, (Literal(_), Start) | (End, Literal(_))))
+            || self.source.contains("**")
+        {
+            Some(
+                "has the syntax of another tool; \
+                 write a parameter as `[^/]+` and the rest of the path as `.*`",
+            )
+        } else if at_the_start.iter().any(|atom| matches!(atom, Literal(first) if *first != '/')) {
+            Some(
+                "matches no path, or has a choice that matches none, since every path starts with /; \
+                 write choices as `/(a|b)`",
+            )
+        } else if has_neighbours(|pair| matches!(pair, (Literal(',' | ' '), Literal('/'))))
+            || has_atom(ClassWithBar)
+        {
+            Some("seems to list choices; write them as `/(a|b)`, with no commas or spaces")
+        } else if has_atom(Literal('?')) {
+            Some("has a literal `?`, but the query is no part of the path; take it out")
+        } else if pattern::anchors_only_some_choices(self.source) {
+            Some(
+                "has an anchor on only some sides of `|`, so the others match anywhere; \
+                 write `^(a|b)$`",
+            )
+        } else {
+            None
+        }
+    }
+
+    fn glob_wildcard(&self) -> Option<String> {
+        // At the end of a search it makes no difference, since any text may follow a match.
+        let mut repeated =
+            self.shape.repeated_literals().filter(|it| !(self.is_a_search && it.is_last));
+        let wildcard = repeated
+            .find(|it| it.is_starred || it.is_last || it.last_character.is_alphanumeric())?;
+        let operator = if wildcard.is_starred { '*' } else { '+' };
+        Some(match wildcard.last_character {
+            '/' => format!(
+                "has `/{operator}`, which means any number of slashes; \
+                 write `/.*` for the rest of the path, or `/[^/]+` for one segment"
+            ),
+            character => format!(
+                "has `{operator}` after `{}`, where it repeats that text and is no wildcard; \
+                 write `.*` for any text, or use `path_prefix`",
+                character.escape_debug()
+            ),
+        })
+    }
+
+    /// How it matches more than it seems to, and the fix.
+    fn excess(&self) -> Option<&'static str> {
+        use Atom::{AnyCharacter, AnyText, End, Literal, Start};
+        let is_in_a_word = |atom| matches!(atom, Literal(it) if it.is_alphanumeric());
+        let matches_every_path = ["/", "/q9/~z.7"].iter().all(|path| self.regex.is_match(path));
+        let has_an_open_start = |atom| atom == Literal('/') || is_in_a_word(atom);
+
+        if matches_every_path && self.shape.atoms.iter().copied().any(is_in_a_word) {
+            Some("matches every path; take out the choice that is empty or takes any text")
+        } else if self.is_a_search && self.shape.first_atoms().any(has_an_open_start) {
+            Some("has no `^`, so it also matches below any other path; start it with `^`")
+        } else if self.is_a_search
+            && self.shape.last_atoms().any(|it| !matches!(it, Literal('/') | AnyText | Start | End))
+        {
+            Some("also matches longer names, as `^/a` does `/admin`; end it with `$` or `(/|$)`")
+        } else if self.shape.atoms_before_the_rest().any(is_in_a_word) {
+            Some("also matches longer names, as `/a.*` does `/admin`; end it with `(/.*)?`")
+        } else if self.shape.neighbours().any(|it| it.0 == AnyCharacter && is_in_a_word(it.1)) {
+            Some("has a `.` that matches any character, `/` too; write a dot as `[.]`")
+        } else {
+            None
+        }
+    }
+
+    fn starts_anyhow(&self) -> bool {
+        let starts = pattern::starts(self.regex);
+        let is_explicit = self.regex.is_match("/q9/~z.7");
+        !is_explicit && starts.is_none_or(|starts| starts.iter().any(|start| start.len() <= 1))
+    }
+
+    /// Whether it is plain text, which other tools would look for anywhere in the path.
+    fn is_one_path(&self) -> bool {
+        !self.is_a_search && regex::escape(self.source).replace(r"\-", "-") == self.source
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::config::tests::{ISSUER, load};
+    use crate::policy::Policy;
+
+    /// The warnings about a route with this pattern and these settings, which `later` follows.
+    fn warnings(source: &str, settings: &str, later: &str) -> String {
+        let routes = format!("routes: [{{path_regex: '{source}', {settings}}}, {later}]");
+        let (config, mut report) = load(ISSUER, &routes);
+        Policy::compile(&config, &mut report);
+        assert_eq!(report.faults, [], "{source}");
+        report.warnings.iter().map(ToString::to_string).collect()
+    }
+
+    fn check(settings: &str, later: &str, table: &[(&str, &str)]) {
+        for (source, expected) in table {
+            let found = warnings(source, settings, later);
+            let is_right = found.contains(expected) && found.is_empty() == expected.is_empty();
+            assert!(is_right, "{source}: {found}");
+        }
+    }
+
+    #[apply(timed_test)]
+    fn a_guard_that_matches_too_little_draws_a_warning() {
+        let table = [
+            ("/admin*", "no wildcard"),
+            ("^/admin*$", "no wildcard"),
+            ("(?i)/admin*", "no wildcard"),
+            ("/admin+", "no wildcard"),
+            ("/(admin|root)*", "no wildcard"),
+            ("/admin-*/users", "no wildcard"),
+            ("/admin/*", "any number of slashes"),
+            ("/admin/+", "any number of slashes"),
+            ("/admin(/*)", "any number of slashes"),
+            ("/api/*/admin", "any number of slashes"),
+            ("^/api/*/admin", "any number of slashes"),
+            ("/admin/*|/root/.*", "any number of slashes"),
+            ("/admin/*.php", "any number of slashes"),
+            ("/admin/**", "another tool"),
+            (r"/admin/\*", "another tool"),
+            ("/users/:id", "another tool"),
+            ("/users/<id>", "another tool"),
+            ("/^/admin/", "another tool"),
+            ("~ ^/admin/.*", "another tool"),
+            ("admin/.*", "matches no path"),
+            ("^admin", "matches no path"),
+            ("/admin/.*|root/.*", "matches no path"),
+            ("^(/admin|root)$", "matches no path"),
+            ("/admin/.*,/root/.*", "list choices"),
+            ("/[admin|root]/.*", "list choices"),
+            (r"/search\?q=.*", "the query"),
+            ("^/a|/b", "only some sides"),
+            ("^/a|/b$", "only some sides"),
+            ("/admin", "the paths below it"),
+            ("/my-admin/", "the paths below it"),
+            ("^/admin$", ""),
+            ("^/admin", ""),
+            ("^/admin/*", ""),
+            ("(?i)^/admin", ""),
+            ("/admin.*", ""),
+            ("/admin/.*", ""),
+            ("/admin(/.*)?", ""),
+            ("/admin(/[^/]+)*/?", ""),
+            ("/+admin/.*", ""),
+            ("/?admin/.*", ""),
+            (r"/api/v\d+/users?/[a-z|]*", ""),
+            ("/orders/[^/]+/invoice", ""),
+            ("/v1/[^/]+:cancel", ""),
+            ("^/a$|^/b$", ""),
+            ("/a|/b", ""),
+            (r"^/static/|\.css$", ""),
+            (".*[.]css", ""),
+        ];
+        check("require: {groups: admins}", "{auth: none}", &table);
+    }
+
+    #[apply(timed_test)]
+    fn an_open_route_that_matches_too_much_draws_a_warning() {
+        let table = [
+            ("^/public/*", "longer names"),
+            ("^/public*", "longer names"),
+            ("^/public/?", "longer names"),
+            ("^/health", "longer names"),
+            ("^/(health|static/)", "longer names"),
+            ("^/users/[^/]+", "longer names"),
+            ("/public.*", "longer names"),
+            ("^/public.*$", "longer names"),
+            ("/health$", "below any other path"),
+            ("health$", "below any other path"),
+            ("^/(public)?", "every path"),
+            ("/public/.*|.*", "every path"),
+            (".*.css", "any character"),
+            ("/robots.txt", "any character"),
+            ("^/public/", ""),
+            ("^/public(/|$)", ""),
+            ("/public(/.*)?", ""),
+            ("(?i)^/static/.*", ""),
+            (r"/static/app.*\.js", ""),
+            ("/healthz?", ""),
+            ("/health", ""),
+            (r"^/static/|\.css$", ""),
+            (".*[.]css", ""),
+            ("/.*", ""),
+        ];
+        check("auth: none", "", &table);
+    }
+
+    #[apply(timed_test)]
+    fn a_wide_pattern_draws_no_warning_unless_it_takes_requests_from_a_stricter_route() {
+        check("auth: none", "{auth: none}", &[("^/health", "")]);
+        check("auth: required", "{auth: deny}", &[("^/api", "")]);
+        check("auth: required", "{path: /api-keys, auth: deny}", &[("^/api", "longer names")]);
+        let table = [(".*[.]css", "every folder"), ("/static/.*[.]css", "")];
+        check("auth: none", "{path_prefix: /admin, require: {groups: admins}}", &table);
+    }
+}
