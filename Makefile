@@ -28,7 +28,7 @@ lint: ## Check formatting, lints and types
 
 interop: ## Test against outside programs, and run the packages and deployments
 	scripts/install.sh python node conda openssl keytool nginx prometheus buildah chromium redis-server \
-		caddy curl jq php-cli libtomcat10-embed-java libtomcat10-java glewlwyd \
+		caddy curl jq php-cli libtomcat10-embed-java libtomcat10-java apache2-bin lighttpd glewlwyd \
 		podman runc netavark aardvark-dns iptables catatonit iproute2 mmdebstrap dpkg-dev lintian
 	cargo test --locked -- --ignored --skip public_data::
 	cargo build --locked

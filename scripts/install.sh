@@ -51,6 +51,13 @@ for what in "$@"; do
       "${root[@]}" invoke-rc.d glewlwyd stop
       "${root[@]}" update-rc.d glewlwyd disable
       ;;
+    lighttpd)
+      installed lighttpd && continue
+      # The tests start their own, so the package's service stays off.
+      debian lighttpd
+      "${root[@]}" invoke-rc.d lighttpd stop
+      "${root[@]}" update-rc.d lighttpd disable
+      ;;
     *) debian "$what" ;;
   esac
 done

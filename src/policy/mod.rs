@@ -1,5 +1,6 @@
 //! Which route a request is on, and what that route asks of the caller.
 
+mod aliases;
 mod anchors;
 mod credential_lint;
 mod expr_request;

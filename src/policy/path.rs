@@ -171,27 +171,6 @@ impl Search {
     }
 }
 
-/// Other paths that lead to the same page as this folded one, where files are served or run: the
-/// folder of an index file, a PHP script less what follows it, and what follows it less the script.
-pub(crate) fn aliases(folded: &str) -> Vec<String> {
-    const INDEX_FILES: [&str; 6] =
-        ["index.html", "index.htm", "index.php", "index.jsp", "default.htm", "default.aspx"];
-    let mut aliases = Vec::new();
-    let is_folder = |rest: &&str| rest.ends_with('/');
-    if let Some(folder) =
-        INDEX_FILES.iter().find_map(|file| folded.strip_suffix(file).filter(is_folder))
-    {
-        aliases.push(folder.into());
-    }
-    if folded.contains(".php/")
-        && let Some((script, rest)) = folded.split_once(".php/")
-    {
-        let (folder, _) = script.rsplit_once('/').unwrap_or_default();
-        aliases.extend([format!("{script}.php"), format!("{folder}/{rest}")]);
-    }
-    aliases
-}
-
 /// The decoded path, if decoding is the only thing that servers might do to it.
 pub fn sole_reading(path: &str) -> Option<String> {
     let decoded = decode_all(path);

@@ -3,7 +3,7 @@
 use http::header::FORWARDED;
 use http::{HeaderMap, HeaderName, HeaderValue, Method};
 
-use super::path::Move;
+use super::path::{self, Move};
 use crate::config::same_header;
 use crate::reason::{Reason, Refusal};
 
@@ -126,6 +126,24 @@ impl<'a> Request<'a> {
             }
         }
         Ok(moves)
+    }
+
+    /// The prefixes that a trusted proxy has stripped, folded and with no final slash.
+    pub(super) fn outer_prefixes(self) -> Result<Vec<String>, Refusal> {
+        if !self.is_relayed {
+            return Ok(Vec::new());
+        }
+        let lines = self.headers.get_all("x-forwarded-prefix");
+        let texts: Vec<_> = lines.iter().map(|it| String::from_utf8_lossy(it.as_bytes())).collect();
+        let listed = bounded("one prefix", texts.iter().flat_map(|text| text.split(',')))?;
+        let as_routes_have_it =
+            |prefix: &str| path::fold(&path::literal(prefix.trim().trim_end_matches('/'))).into();
+        let mut prefixes: Vec<String> = listed.into_iter().map(as_routes_have_it).collect();
+        // Each proxy of a chain adds its own, and an app may join them.
+        if prefixes.len() > 1 {
+            prefixes.push(prefixes.concat());
+        }
+        Ok(prefixes)
     }
 
     fn lines_with(self, effect: Effect) -> impl Iterator<Item = &'a HeaderValue> {

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
+use super::aliases::{self, RootPaths};
 use super::matcher::{Path, Reading};
 use super::path;
 use super::request::{Request, ambiguous};
@@ -17,6 +18,8 @@ const MAX_ALTERNATIVES: usize = 4;
 const MAX_WORK: usize = 200 << 10;
 /// A path up to this long is always tried as it was sent, however many routes that takes.
 const ORDINARY_PATH_BYTES: usize = 2048;
+/// So are this many of its aliases.
+const ORDINARY_ALIASES: usize = 4;
 /// Changing the case of a byte beyond ASCII costs as much as looking at this many others.
 const WORK_OF_FOLDING: usize = 12;
 
@@ -26,6 +29,7 @@ pub struct Router {
     routes: ById<RouteId, Route>,
     by_host: HashMap<String, Table>,
     any_host: Table,
+    root_paths: RootPaths,
     /// Whether any route matches on the path, or changes it. The next two are alike.
     reads_path: bool,
     reads_host: bool,
@@ -75,6 +79,7 @@ impl Router {
             }),
             reads_host: routes.iter().any(|route| !route.matcher.hosts.is_empty()),
             reads_method: routes.iter().any(|route| !route.matcher.methods.is_empty()),
+            root_paths: RootPaths::new(&routes),
             routes: routes.into_iter().collect(),
             by_host,
             any_host,
@@ -134,17 +139,18 @@ impl Router {
         let other_hosts = self.other_hosts(request, &host)?;
         let others = self.other_addressees(request, as_sent, &other_hosts)?;
         let (first_path, other_paths) = self.paths(request)?;
+        let outer = if self.reads_path { request.outer_prefixes()? } else { Vec::new() };
 
         let mut budget = Budget(MAX_WORK);
         let mut unbounded = Budget(usize::MAX);
         let is_ordinary = first_path.len() <= ORDINARY_PATH_BYTES;
         let first_budget = if is_ordinary { &mut unbounded } else { &mut budget };
         let mut selected = None;
-        self.select(&first_path, &[as_sent], &mut selected, first_budget)?;
-        self.select(&first_path, &others, &mut selected, &mut budget)?;
+        self.select(&first_path, &[as_sent], &outer, &mut selected, first_budget)?;
+        self.select(&first_path, &others, &outer, &mut selected, &mut budget)?;
         for path in &other_paths {
-            self.select(path, &[as_sent], &mut selected, &mut budget)?;
-            self.select(path, &others, &mut selected, &mut budget)?;
+            self.select(path, &[as_sent], &outer, &mut selected, &mut budget)?;
+            self.select(path, &others, &outer, &mut selected, &mut budget)?;
         }
         let route = selected.map_or(self.no_match(), |id| &self.routes[id]);
         if route.mount.changes_paths() {
@@ -233,6 +239,7 @@ impl Router {
         &self,
         path: &str,
         addressees: &[Addressee<'_>],
+        outer_prefixes: &[String],
         selected: &mut Option<RouteId>,
         budget: &mut Budget,
     ) -> Result<(), Refusal> {
@@ -260,36 +267,43 @@ impl Router {
                 }
             }
         }
-        match *selected {
-            Some(id) => self.check_aliases(&folded, addressees, &self.routes[id], budget),
-            None => Ok(()),
+        let Some(selected) = selected.map(|id| &self.routes[id]) else { return Ok(()) };
+        let mut count = 0;
+        let mut check = |alias: &str| {
+            count += 1;
+            if count > ORDINARY_ALIASES {
+                budget.0 = budget.0.min(MAX_WORK);
+            }
+            self.check_alias(alias, addressees, selected, budget)
+        };
+        aliases::of_files(&folded).try_for_each(|alias| check(&alias))?;
+        for without_root in self.root_paths.aliases(&folded, selected, outer_prefixes) {
+            check(&without_root)?;
+            aliases::of_files(&without_root).try_for_each(|alias| check(&alias))?;
         }
+        Ok(())
     }
 
     /// Most apps have no aliases, and others have routes for both paths. So an alias counts only
     /// if its route would have come first, and asks for more.
-    fn check_aliases(
+    fn check_alias(
         &self,
-        folded: &str,
+        alias: &str,
         addressees: &[Addressee<'_>],
         selected: &Route,
         budget: &mut Budget,
     ) -> Result<(), Refusal> {
-        for alias in path::aliases(folded) {
-            let bare = alias.trim_end_matches('/');
-            for &Addressee { host, method, table } in addressees {
-                let reading =
-                    Reading { host, method, path: &alias, folded: &alias, bare, is_loose: true };
-                let other = &self.routes[self.first_match(reading, table, budget)?];
-                if other.id < selected.id && !selected.is_as_strict_as(other) {
-                    return Err(ambiguous(
-                        "one route, however the request is read",
-                        format_args!(
-                            "{}, and {} if it leads to {alias}",
-                            selected.name, other.name
-                        ),
-                    ));
-                }
+        budget.spend(alias.len())?;
+        let bare = alias.trim_end_matches('/');
+        for &Addressee { host, method, table } in addressees {
+            let reading =
+                Reading { host, method, path: alias, folded: alias, bare, is_loose: true };
+            let other = &self.routes[self.first_match(reading, table, budget)?];
+            if other.id < selected.id && !selected.is_as_strict_as(other) {
+                return Err(ambiguous(
+                    "one route, however the request is read",
+                    format_args!("{}, and {} if it leads to {alias}", selected.name, other.name),
+                ));
             }
         }
         Ok(())

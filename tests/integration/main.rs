@@ -10,6 +10,7 @@ extern crate macro_rules_attribute;
 mod deadline;
 
 mod alb;
+mod aliases;
 mod api_keys;
 mod app_headers;
 mod awkward_apps;

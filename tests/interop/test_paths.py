@@ -6,10 +6,13 @@ SPELLING_SEED and SPELLING_COUNT in the environment choose other spellings, or m
 import functools
 import os
 import random
+import shutil
 import socket
+import tempfile
 from collections import namedtuple
 from contextlib import closing, suppress
 from itertools import islice
+from pathlib import Path
 from urllib.parse import unquote
 
 import pytest
@@ -21,6 +24,7 @@ APPS = HERE / "apps"
 PROTECTED_PAGE, OPEN_PAGE = b"the protected page", b"an open page"
 
 PROTECTED = ["/admin/users", "/reports/", "/export.php", "/orders/42/invoice"]
+PROTECTED_FILES = ["/report.csv", "/dumps/all.sql.gz", "/.env"]
 POLICIES = {
     "some closed": [
         {"path_prefix": "/admin"},
@@ -98,6 +102,31 @@ TOMCAT_APP = """
   <welcome-file-list><welcome-file>index.html</welcome-file></welcome-file-list>
 </web-app>
 """
+APACHE = """
+ServerName localhost
+Listen 127.0.0.1:PORT
+PidFile apache.pid
+ErrorLog /dev/null
+User nobody
+Group nogroup
+LoadModule mpm_prefork_module /usr/lib/apache2/modules/mod_mpm_prefork.so
+LoadModule authz_core_module /usr/lib/apache2/modules/mod_authz_core.so
+LoadModule alias_module /usr/lib/apache2/modules/mod_alias.so
+LoadModule dir_module /usr/lib/apache2/modules/mod_dir.so
+LoadModule cgi_module /usr/lib/apache2/modules/mod_cgi.so
+DocumentRoot FOLDER/site
+ScriptAlias /cgi-bin/ FOLDER/cgi-bin/
+ScriptAlias /export.php FOLDER/cgi-bin/report
+ScriptAlias /report.sh FOLDER/cgi-bin/report
+"""
+CGI_SCRIPT = f"#!/bin/sh\nprintf 'Content-Type: text/plain\\n\\n{PROTECTED_PAGE.decode()}'\n"
+LIGHTTPD = """
+server.bind = "127.0.0.1"
+server.port = PORT
+server.document-root = "FOLDER/site"
+index-file.names = ("index.html")
+"""
+UVICORN = [TOOLS / "uvicorn", "--port=PORT", "--log-level=critical", f"--app-dir={APPS}"]
 TOMCAT_JARS = "/usr/share/java/tomcat10-embed-core.jar:/usr/share/java/tomcat10-annotations-api.jar"
 GUNICORN = [TOOLS / "gunicorn", "--bind=127.0.0.1:PORT", "--log-level=critical", f"--pythonpath={APPS}"]
 PHP = ["php", "-q", "-S", "127.0.0.1:PORT"]
@@ -127,6 +156,13 @@ SERVERS = {
         ],
         {"conf/server.xml": TOMCAT, "conf/web.xml": TOMCAT_APP},
     ),
+    "fastapi": Server([*UVICORN, "fastapi_app:app"]),
+    # Apache ends by signalling its process group, so it gets a group of its own.
+    "apache": Server(
+        ["setsid", "/usr/sbin/apache2", "-d", ".", "-f", "apache.conf", "-DFOREGROUND"],
+        {"apache.conf": APACHE, "cgi-bin/report": CGI_SCRIPT},
+    ),
+    "lighttpd": Server(["/usr/sbin/lighttpd", "-D", "-f", "lighttpd.conf"], {"lighttpd.conf": LIGHTTPD}),
     "php-files": Server([*PHP, "-t", "site"]),
     "php-path-info": Server([*PHP, "-t", "app"], PHP_APP),
     "php-parse-url": Server([*PHP, APPS / "router.php"]),
@@ -141,24 +177,30 @@ def write(path, content):
 
 
 def write_site(folder):
-    for path in PROTECTED:
+    for path in PROTECTED + PROTECTED_FILES:
         write(folder / (path[1:] + "index.html" * path.endswith("/")), PROTECTED_PAGE)
     for path in ORDINARY:
         write(folder / unquote(path[1:].partition("?")[0]), OPEN_PAGE)
 
 
 @pytest.fixture(scope="module")
-def port_of(tmp_path_factory):
+def port_of():
     """Starts each server once, when a test first asks for its port."""
     labs = []
+    # Apache does not serve as root, and only their owner can enter pytest's own folders.
+    shared = Path(tempfile.mkdtemp())
+    shared.chmod(0o755)
 
     @functools.cache
     def start(name):
-        lab, port = Lab(tmp_path_factory.mktemp(name)), free_port()
+        (shared / name).mkdir()
+        lab, port = Lab(shared / name), free_port()
         labs.append(lab)
         write_site(lab.folder / "site")
         for file, text in SERVERS[name].files.items():
-            write(lab.folder / file, text.replace("PORT", str(port)).encode())
+            text = text.replace("PORT", str(port)).replace("FOLDER", str(lab.folder))
+            write(lab.folder / file, text.encode())
+            (lab.folder / file).chmod(0o755 if text.startswith("#!") else 0o644)
         command = [
             part.replace("PORT", str(port)) if isinstance(part, str) else part
             for part in SERVERS[name].command
@@ -169,6 +211,7 @@ def port_of(tmp_path_factory):
     yield start
     for lab in labs:
         lab.close()
+    shutil.rmtree(shared)
 
 
 def start_gate(lab, upstream, routes, **settings):
@@ -282,6 +325,7 @@ HOSTS = [
 ]
 SCHEMES = ["http://", "http://", "https://", "HTTP://", "http:", "http:/", "http:///", "x://", "x:"]
 ENDINGS = [
+    *["/x", "/x.js", "/x/y"],
     *["/", "//", "/.", "/./", "/x/..", "/%2e", "\\", "%2f", ".", "..", "...", "%2e", "::$DATA", ":80"],
     *[";", ";x", ";x/y", ";.js", "%3b", "?", "?x", "#", "#x", "%3f", "%23", "%00.js"],
     *["?/../../static/x", "#/../../static/x", ";/../../static/x", "%00/../../static/x", "%3f/../../static/x"],
@@ -409,9 +453,12 @@ def test_many_spellings_get_the_page_with_no_gate(port_of, server):
 
 @pytest.mark.parametrize("server", PATH_READERS)
 def test_no_spelling_gets_the_page_through_the_gate(lab, port_of, server, policy, not_refused):
+    # These servers answer for any path below a file with that file, and PHP's does so for a folder's
+    # index too. A name with no suffix may as well be an API's collection, so only a prefix guards it.
+    if server in ("lighttpd", "php-files"):
+        policy = [{"path_prefix": "/orders/42/invoice"}, *policy]
     if server == "php-files":
-        # This server answers for any path below a file with that file, so only a prefix can guard one.
-        policy = [{"path_prefix": path} for path in PROTECTED] + policy
+        policy = [{"path_prefix": "/reports"}, *policy]
     gate = start_gate(lab, port_of(server), policy)
     leaks = list(served(gate, not_refused))
     assert not leaks, f"{len(leaks)} got the page: {ascii(leaks[:40])}"
@@ -461,6 +508,32 @@ def test_path_info_does_not_get_the_page(lab, port_of, target):
     server = port_of("php-path-info")
     assert PROTECTED_PAGE in send(server, target)
     assert PROTECTED_PAGE not in send(start_gate(lab, server, POLICIES["some closed"]), target)
+
+
+BELOW_A_FILE = [
+    *[(server, path) for server in ("lighttpd", "php-files") for path in PROTECTED_FILES],
+    *[("apache", path) for path in ("/cgi-bin/report", "/report.sh")],
+]
+
+
+@pytest.mark.parametrize(("server", "path"), BELOW_A_FILE)
+def test_no_path_below_a_guarded_file_gets_it(lab, port_of, server, path):
+    targets = [path + ending + more for ending in ENDINGS for more in ("", "/x")]
+    assert path + "/x" in served(port_of(server), targets)
+    gate = start_gate(lab, port_of(server), [{"path": path}, {"auth": "none"}])
+    assert not list(served(gate, targets))
+
+
+def test_a_prefix_that_the_app_strips_again_does_not_get_the_page(lab, port_of):
+    closed = [{"path_prefix": f"/api{path}", "auth": "deny"} for path in PROTECTED]
+    routes = [*closed, {"path_prefix": "/api", "strip_prefix": True, "auth": "none"}, {"auth": "deny"}]
+    gate = start_gate(lab, port_of("fastapi"), routes)
+    targets = PROTECTED + spellings()[::4]
+    for_the_app = [prefix + target for prefix in ("/api", "/%61pi") for target in targets]
+    getting_the_page = list(served(port_of("fastapi"), for_the_app))
+    assert "/api/admin/users" in getting_the_page
+    assert not list(served(gate, ["/api" + target for target in getting_the_page]))
+    assert OPEN_PAGE in send(gate, "/api/api/static/app.js")
 
 
 # Headers that move the path, the host or the method

@@ -1,0 +1,19 @@
+"""A FastAPI app that is told its public prefix, as it is behind a route with `strip_prefix`."""
+
+from fastapi import FastAPI
+from fastapi.responses import PlainTextResponse
+
+app = FastAPI(root_path="/api", default_response_class=PlainTextResponse)
+
+
+@app.get("/admin/users")
+@app.get("/reports/")
+@app.get("/export.php")
+@app.get("/orders/{order}/invoice")
+def protected():
+    return "the protected page"
+
+
+@app.get("/static/{name:path}")
+def anything_else():
+    return "an open page"
