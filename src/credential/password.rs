@@ -66,15 +66,16 @@ pub fn check_throttle(
     passwords.check_throttle(client, &name).map_err(|denial| refusal(denial, &name))
 }
 
+/// `guesser` is as in [`Passwords::verify`].
 pub async fn prove(
     authorization: &[u8],
     provider: &Arc<Provider>,
     passwords: &Passwords,
-    client: IpAddr,
+    guesser: Option<IpAddr>,
     trace: &mut Trace,
 ) -> Result<Proof<'static>, Refusal> {
     let (name, password) = parse(authorization).ok_or_else(malformed)?;
-    passwords.verify(client, &name, &password).await.map_err(|denial| refusal(denial, &name))?;
+    passwords.verify(guesser, &name, &password).await.map_err(|denial| refusal(denial, &name))?;
     trace.pass("password", || ("a user's name and password", format!("those of {name}")));
     Ok(Proof(Facts::of_user(provider, Via::Password, &name, clock::now() + CACHED_FOR)))
 }

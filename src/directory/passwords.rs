@@ -103,8 +103,15 @@ impl Passwords {
         Ok(())
     }
 
-    /// The user, if they are enabled and the password is theirs.
-    pub async fn verify(&self, client: IpAddr, name: &str, password: &str) -> Result<User, Denial> {
+    /// The user, if they are enabled and the password is theirs. A wrong password counts against
+    /// the name and the address `guesser`. That is `None` only where no caller chose the password
+    /// just now, as when an open stream is checked again.
+    pub async fn verify(
+        &self,
+        guesser: Option<IpAddr>,
+        name: &str,
+        password: &str,
+    ) -> Result<User, Denial> {
         let guard = &self.guard;
         let user = self.directory.listed_users().named(name).map(|(_, user)| user);
         let user = user.filter(|user| user.password_hash.is_some());
@@ -119,7 +126,7 @@ impl Passwords {
         let start = || {
             is_counted = true;
             // From the start, so that neither a burst nor a hang-up gets more guesses.
-            let counted = guard.count(client, name)?;
+            let counted = guard.count(guesser, name)?;
             let Ok(place) = guard.waiting.clone().try_acquire_owned() else {
                 // Where a right password would have been known at once, this was a guess.
                 if passed_before.is_none() {
@@ -143,7 +150,7 @@ impl Passwords {
             || guard.checks.share(fingerprint, start).await?.ok_or(Denial::Busy)?;
         // It shared the check of another attempt.
         if !is_counted && (!matches || !may_pass) {
-            guard.count(client, name)?;
+            guard.count(guesser, name)?;
         }
         match user {
             Some(user) if matches && may_pass => Ok(user),
@@ -180,8 +187,9 @@ impl Guard {
     }
 
     /// Counts one failure for the address and the user name, if neither is at its limit.
-    fn count(&self, client: IpAddr, name: &str) -> Result<Counted, Denial> {
+    fn count(&self, guesser: Option<IpAddr>, name: &str) -> Result<Counted, Denial> {
         let mut counted = Counted(Vec::new());
+        let Some(client) = guesser else { return Ok(counted) };
         for (key, limit) in counted_under(client, name) {
             let new = || Failures { count: 0.into(), limit, since: Instant::now() }.into();
             let failures = self.failures.get_with(key, new);

@@ -2,7 +2,7 @@
 //! came from the cache.
 
 use super::binding;
-use super::decision::Request;
+use super::decision::{Mode, Request};
 use crate::credential::Via;
 use crate::identity::Principal;
 use crate::jose::dpop;
@@ -16,26 +16,14 @@ pub fn authorize(
     route: &Route,
     principal: &Principal,
     request: &Request<'_>,
+    mode: Mode,
     trace: &mut Trace,
 ) -> Result<Option<dpop::Checked>, Refusal> {
     check_route_audiences(route, principal, trace)?;
-    let proof = binding::check(policy, principal, request, trace)?;
+    let proof = binding::check(policy, principal, request, mode, trace)?;
     check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)?;
     check_rules(&route.require, principal, request, trace)?;
     Ok(proof)
-}
-
-/// For a stream. Its binding was proved when it opened.
-pub fn authorize_again(
-    policy: &Policy,
-    route: &Route,
-    principal: &Principal,
-    request: &Request<'_>,
-) -> Result<(), Refusal> {
-    let trace = &mut Trace::off();
-    check_route_audiences(route, principal, trace)?;
-    check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)?;
-    check_rules(&route.require, principal, request, trace)
 }
 
 /// The checks that hold wherever the credential is shown: its binding, and its provider's `require`.
@@ -45,7 +33,7 @@ pub fn authorize_anywhere(
     request: &Request<'_>,
     trace: &mut Trace,
 ) -> Result<(), Refusal> {
-    binding::check(policy, principal, request, trace)?;
+    binding::check(policy, principal, request, Mode::Live, trace)?;
     check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)
 }
 

@@ -2,7 +2,7 @@
 
 use serde_json::Value;
 
-use super::decision::Request;
+use super::decision::{Mode, Request};
 use crate::clock::{self, Time};
 use crate::config::Dpop;
 use crate::credential::{self, ClientCertificate, Via};
@@ -27,6 +27,7 @@ pub fn check(
     policy: &Policy,
     principal: &Principal,
     request: &Request<'_>,
+    mode: Mode,
     trace: &mut Trace,
 ) -> Result<Option<Checked>, Refusal> {
     let claims = principal.claims.to_read("cnf");
@@ -38,7 +39,7 @@ pub fn check(
     let is_required = principal.provider.config.dpop == Some(Dpop::Require);
     match (binding.dpop_key, principal.via) {
         (Some(key), Via::DpopToken) => {
-            check_proof(key, policy, principal, request, trace).map(Some)
+            check_proof(key, policy, principal, request, mode, trace).map(Some)
         }
         (Some(_), _) => refuse("a bound token in `Authorization: DPoP`", "it as a bearer token"),
         (None, Via::DpopToken) => refuse("`cnf.jkt` in a DPoP token", "a token that is not bound"),
@@ -92,6 +93,7 @@ fn check_proof(
     policy: &Policy,
     principal: &Principal,
     request: &Request<'_>,
+    mode: Mode,
     trace: &mut Trace,
 ) -> Result<Checked, Refusal> {
     let target = request.target;
@@ -103,7 +105,10 @@ fn check_proof(
         token: credential::dpop::token(target.headers).unwrap_or_default(),
         method: target.method.as_str(),
         url: &url,
-        now: clock::now(),
+        now: match mode {
+            Mode::Live | Mode::DryRun => clock::now(),
+            Mode::Recheck { opened } => opened,
+        },
         leeway: PROOF_LEEWAY + principal.provider.config.clock_skew.as_secs_f64(),
     };
     let proof = dpop::check(credential::dpop::proof(target.headers)?, &expected)?;

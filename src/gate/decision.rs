@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use http::{HeaderMap, HeaderName};
 
+use crate::clock::Time;
 use crate::config::split_host;
 use crate::credential::ClientCertificate;
 use crate::identity::{Principal, Rendered};
@@ -25,13 +26,18 @@ pub struct Request<'a> {
     pub client: IpAddr,
 }
 
-/// Whether a decision leaves anything behind. In either mode, keys and a session that are due
+/// Whether a decision leaves anything behind. In every mode, keys and a session that are due
 /// may be refreshed.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Mode {
     Live,
-    /// Enrolls nobody, spends nothing, signs no assertion and leaves the cache alone.
+    /// Enrolls nobody, spends nothing, signs no assertion, counts no wrong password and leaves the
+    /// cache and its metrics alone.
     DryRun,
+    /// A dry run for a stream that was allowed at the time `opened`. Its DPoP proof is judged as of then.
+    Recheck {
+        opened: Time,
+    },
 }
 
 /// The answer on one request.

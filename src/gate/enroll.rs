@@ -20,12 +20,12 @@ pub async fn enroll(
     let status = match mode {
         Mode::Live if enrolls => Status::Approved,
         Mode::Live if access_request.is_some() => Status::Pending,
-        Mode::DryRun if enrolls => {
+        Mode::DryRun | Mode::Recheck { .. } if enrolls => {
             let found = "one who enrolls with their first request";
             trace.pass("user", || ("a user, or a caller who may enroll", found));
             return Ok(newcomer.name.clone());
         }
-        Mode::Live | Mode::DryRun => {
+        Mode::Live | Mode::DryRun | Mode::Recheck { .. } => {
             let expected = "a user with this identity";
             return Err(Refusal::new(Reason::UnknownUser, "user", expected, &newcomer.name)
                 .hint("the caller has not asked for access yet"));

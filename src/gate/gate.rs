@@ -76,7 +76,8 @@ impl Gate {
             let Some(principal) = principal else { return anonymous(trace) };
             let named = at_provider_of(&principal);
             // 5. Authorize.
-            let proof = authorize(policy, route, &principal, request, trace).map_err(&named)?;
+            let proof =
+                authorize(policy, route, &principal, request, mode, trace).map_err(&named)?;
             let added =
                 headers::for_caller(headers, asserter.as_ref(), route, &principal, request, mode)
                     .map_err(&named)?;
@@ -192,11 +193,10 @@ impl Gate {
             password::check_throttle(&credential.bytes, passwords, request.client)
                 .map_err(|refusal| refusal.at_provider(&provider.config.name))?;
         }
-        let slot = match mode {
-            Mode::Live => cache.slot(credential),
-            Mode::DryRun => None,
-        };
-        let outcome = match cache.get(slot.as_ref()) {
+        let is_live = mode == Mode::Live;
+        let slot = if is_live { cache.slot(credential) } else { None };
+        let cached = if is_live { cache.get(slot.as_ref()) } else { None };
+        let outcome = match cached {
             Some(principal) => Ok(principal),
             // Boxed, so that a request that the cache answers carries none of this.
             None => {
@@ -239,7 +239,8 @@ impl Gate {
                 token::prove(&credential.bytes, whereabouts, self.sources(accepted), trace).await
             }
             Kind::Password(provider) => {
-                password::prove(&credential.bytes, provider, passwords, request.client, trace)
+                let guesser = (mode == Mode::Live).then_some(request.client);
+                password::prove(&credential.bytes, provider, passwords, guesser, trace)
                     .await
                     .map_err(|refusal| refusal.at_provider(&provider.config.name))
             }

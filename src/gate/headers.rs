@@ -20,7 +20,7 @@ pub fn for_caller(
     let headers = headers.of_route(route.id);
     let assertion = match (asserter.filter(|_| headers.needs_assertion), mode) {
         (None, _) => None,
-        (Some(_), Mode::DryRun) => Some("(a signed JWT)".into()),
+        (Some(_), Mode::DryRun | Mode::Recheck { .. }) => Some("(a signed JWT)".into()),
         (Some(asserter), Mode::Live) => {
             Some(asserter.assertion(principal.asserted_digest(), || principal.asserted_claims())?)
         }

@@ -2,11 +2,13 @@
 
 use std::sync::Arc;
 
-use super::authorize::authorize_again;
+use super::authorize::authorize;
 use super::decision::{Mode, Request};
-use super::gate::Gate;
+use super::gate::{Gate, Parts};
+use super::headers;
 use crate::clock::Time;
 use crate::identity::Principal;
+use crate::policy::Route;
 use crate::reason::{Reason, Refusal, Trace};
 
 impl Gate {
@@ -15,32 +17,55 @@ impl Gate {
         self.parts.cache.holds_at(principal, time)
     }
 
-    /// Gives the caller as they are now, or `None` if the route no longer ends streams. Nothing is
-    /// spent again, and a session does not count as used.
+    /// Makes the checks of a new request on whichever route takes it now, with or without
+    /// `end_streams`. `caller` is whom the app was told of when the stream opened, at `opened`.
+    ///
+    /// Gives the caller as they are now, or `None` if the request passes without one. Only a reload
+    /// can then change the answer.
     pub async fn recheck(
         &self,
         request: &Request<'_>,
-        caller: &Principal,
+        caller: Option<&Principal>,
+        opened: Time,
     ) -> Result<Option<Arc<Principal>>, Refusal> {
-        let policy = &self.parts.policy;
+        let route = self.parts.policy.router.route(request.target)?;
+        let outcome = self.recheck_on(route, request, caller, Mode::Recheck { opened }).await;
+        match outcome {
+            Err(refusal) if refusal.reason == Reason::AmbiguousPath => Err(refusal),
+            _ if !route.enforce => Ok(None),
+            outcome => outcome,
+        }
+    }
+
+    /// Steps 2 to 5. Step 6 is left out, since the request has been paid for.
+    async fn recheck_on(
+        &self,
+        route: &Route,
+        request: &Request<'_>,
+        caller: Option<&Principal>,
+        mode: Mode,
+    ) -> Result<Option<Arc<Principal>>, Refusal> {
+        let Parts { policy, headers, asserter, .. } = &self.parts;
         let trace = &mut Trace::off();
-        let route = policy.router.route(request.target)?;
-        if !self.asks_who_is_calling(route, request)? || !route.end_streams {
+        if !self.asks_who_is_calling(route, request)? {
             return Ok(None);
         }
         let credentials = self.find(route, request)?;
-        let found =
-            self.authenticate_first(credentials, route, request, Mode::DryRun, trace).await?;
-        // The app still takes the stream for the caller's whom it was told of.
-        match found {
-            Some(now) if now.name == caller.name && now.user_or_name() == caller.user_or_name() => {
-                authorize_again(policy, route, &now, request)?;
-                Ok(Some(now))
-            }
-            other => {
-                let found = other.as_ref().map_or("nobody", |other| other.user_or_name());
-                Err(Refusal::new(Reason::Expired, "stream", caller.user_or_name(), found))
-            }
+        let found = self.authenticate_first(credentials, route, request, mode, trace).await?;
+        // The app still takes the stream for that of the caller whom it was told of.
+        if found.as_deref().map(names) != caller.map(names) {
+            let [expected, found] =
+                [caller, found.as_deref()].map(|it| it.map_or("nobody", Principal::user_or_name));
+            return Err(Refusal::new(Reason::Expired, "stream", expected, found));
         }
+        if let Some(now) = &found {
+            authorize(policy, route, now, request, mode, trace)?;
+            headers::for_caller(headers, asserter.as_ref(), route, now, request, mode)?;
+        }
+        Ok(found)
     }
+}
+
+fn names(principal: &Principal) -> (&str, &str) {
+    (&principal.name, principal.user_or_name())
 }

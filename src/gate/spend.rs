@@ -73,7 +73,7 @@ impl Ledger {
         mode: Mode,
     ) -> Result<(), Refusal> {
         match mode {
-            Mode::DryRun => self.proofs.check_unspent(proof).await,
+            Mode::DryRun | Mode::Recheck { .. } => self.proofs.check_unspent(proof).await,
             Mode::Live => self.proofs.spend(proof, principal.user_or_name()).await,
         }
     }
@@ -82,7 +82,7 @@ impl Ledger {
         let provider = &principal.provider;
         let claims = &*principal.claims.whole();
         match mode {
-            Mode::DryRun => self.ids.check_unspent(provider, claims).await,
+            Mode::DryRun | Mode::Recheck { .. } => self.ids.check_unspent(provider, claims).await,
             Mode::Live => {
                 let expiry = claims.time("exp")?.unwrap_or_else(clock::now);
                 let until = expiry + provider.config.clock_skew.as_secs_f64();
@@ -101,7 +101,7 @@ impl Ledger {
         match (&route.rate_limit, mode) {
             (None, _) => Ok(()),
             (Some(limit), Mode::Live) => self.budgets.take(limit, payer),
-            (Some(limit), Mode::DryRun) => {
+            (Some(limit), Mode::DryRun | Mode::Recheck { .. }) => {
                 trace.pass("rate limit", || {
                     (limit, "not counted here; each replica counts its own")
                 });

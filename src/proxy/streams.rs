@@ -32,7 +32,11 @@ struct Stream {
     request: KeptRequest,
     request_id: String,
     route: String,
-    caller: Arc<Principal>,
+    opened: Time,
+    /// `None` if the stream opened with no credential.
+    caller: Option<Arc<Principal>>,
+    /// Whether the route that takes the request now depends on `caller`. An open route does not.
+    needs_caller: bool,
     /// The token's `exp`. One that came within `clock_skew` after it lasts as a request would.
     expiry: Option<Time>,
     current: Arc<ArcSwap<Proxy>>,
@@ -51,9 +55,13 @@ struct KeptRequest {
     client: IpAddr,
 }
 
-/// `None` unless the route ends streams and the request has a caller.
+/// `None` unless the route ends streams. A stream that is watched stays watched, whatever its route
+/// becomes.
 pub fn ending(exchange: &Exchange<'_>, head: &Parts, decision: &Decision<'_>) -> Option<Ending> {
-    let caller = decision.principal().filter(|_| decision.route.end_streams)?;
+    if !decision.route.end_streams {
+        return None;
+    }
+    let (caller, opened) = (decision.principal(), clock::now());
     let stream = Stream {
         request: KeptRequest {
             method: head.method.clone(),
@@ -66,8 +74,10 @@ pub fn ending(exchange: &Exchange<'_>, head: &Parts, decision: &Decision<'_>) ->
         },
         request_id: exchange.id().into(),
         route: decision.route.name.clone(),
-        caller: caller.clone(),
-        expiry: caller.token_expiry().filter(|&expiry| expiry > clock::now()),
+        opened,
+        caller: caller.cloned(),
+        needs_caller: caller.is_some(),
+        expiry: caller.and_then(|caller| caller.token_expiry()).filter(|&expiry| expiry > opened),
         current: exchange.current.clone(),
         replaced: exchange.proxy.replaced.clone(),
     };
@@ -75,47 +85,42 @@ pub fn ending(exchange: &Exchange<'_>, head: &Parts, decision: &Decision<'_>) ->
 }
 
 impl Stream {
-    async fn watch(mut self, opened: Instant) -> Refusal {
-        let expiry = self.expiry;
-        let refusal = tokio::select! {
-            biased;
-            // Apart, since a look may wait on a provider.
-            refusal = expire(expiry) => Some(refusal),
-            refusal = self.look_until_refused(opened) => refusal,
-        };
-        let Some(refusal) = refusal else { return pending().await };
-        self.report(&refusal);
-        refusal
-    }
-
-    /// `None` once its route no longer ends streams.
-    async fn look_until_refused(&mut self, mut last_look: Instant) -> Option<Refusal> {
+    async fn watch(mut self, mut last_look: Instant) -> Refusal {
         loop {
-            self.replaced.run_until_cancelled(sleep_until(last_look + LOOK_EVERY)).await;
-            last_look = Instant::now();
-            match self.look().await {
-                Ok(true) => {}
-                Ok(false) => return None,
-                Err(refusal) => return Some(refusal),
+            let expiry = self.expiry.filter(|_| self.needs_caller);
+            let outcome = tokio::select! {
+                biased;
+                // Apart, since a look may wait on a provider.
+                refusal = expire(expiry) => Err(refusal),
+                outcome = self.wait_and_look(&mut last_look) => outcome,
+            };
+            if let Err(refusal) = outcome {
+                self.report(&refusal);
+                return refusal;
             }
         }
     }
 
-    /// Gives whether it is still to be watched.
-    async fn look(&mut self) -> Result<bool, Refusal> {
-        let now = clock::now();
+    async fn wait_and_look(&mut self, last_look: &mut Instant) -> Result<(), Refusal> {
+        if self.needs_caller {
+            self.replaced.run_until_cancelled(sleep_until(*last_look + LOOK_EVERY)).await;
+        } else {
+            self.replaced.cancelled().await;
+        }
+        *last_look = Instant::now();
         let proxy = self.current.load_full();
-        if !self.replaced.is_cancelled() && proxy.gate.holds_at(&self.caller, now + AHEAD) {
-            return Ok(true);
+        let caller = self.caller.as_deref();
+        let holds = caller.is_some_and(|it| proxy.gate.holds_at(it, clock::now() + AHEAD));
+        if holds && !self.replaced.is_cancelled() {
+            return Ok(());
         }
         // Boxed, so that a stream at rest carries none of this.
         let request = self.request.for_the_gate();
-        let Some(caller) = Box::pin(proxy.gate.recheck(&request, &self.caller)).await? else {
-            return Ok(false);
-        };
-        self.caller = caller;
+        let found = Box::pin(proxy.gate.recheck(&request, caller, self.opened)).await?;
+        self.needs_caller = found.is_some();
+        self.caller = found.or(self.caller.take());
         self.replaced = proxy.replaced.clone();
-        Ok(true)
+        Ok(())
     }
 
     fn report(&self, refusal: &Refusal) {
@@ -128,7 +133,7 @@ impl Stream {
                 client = %self.request.client,
                 path = clip(self.request.uri.path(), 400),
                 route = self.route,
-                principal = self.caller.name,
+                principal = self.caller.as_ref().map(|caller| &caller.name),
                 reason,
                 step = refusal.step,
                 expected = refusal.expected,
@@ -161,7 +166,7 @@ impl KeptRequest {
         gate::Request {
             target,
             query: self.uri.query(),
-            // It has a caller, so it is no preflight.
+            // A preflight has no stream to keep open.
             has_body: true,
             certificate: self.certificate.as_ref(),
             client: self.client,

@@ -19,7 +19,7 @@ pub async fn check(
     let password = required(form, "password")?;
     let verified = async {
         passwords.check_throttle(client, name)?;
-        passwords.verify(client, name, password).await
+        passwords.verify(Some(client), name, password).await
     };
     match verified.await {
         Ok(user) => unless_revoked(passwords, name, &user, clock::now()),

@@ -17,10 +17,18 @@ const CLOSE: &[u8] = b"\x88\x0e\x03\xf0Unauthorized";
 async fn start(provider: &str, rest: &str) -> (Gate, Issuer) {
     let issuer = Issuer::start().await;
     let folder = Folder::new().with("revoked.yaml", "{}").with("users.yaml", "users: {}");
+    (Gate::start_in(folder, &config(&issuer, provider, rest)).await, issuer)
+}
+
+fn config(issuer: &Issuer, provider: &str, rest: &str) -> String {
     let files = "revocations: {file: revoked.yaml}\nusers: {file: users.yaml}";
-    let config =
-        issuer.config(&format!("unknown_users: allow, {provider}"), &format!("{files}\n{rest}"));
-    (Gate::start_in(folder, &config).await, issuer)
+    issuer.config(&format!("unknown_users: allow, {provider}"), &format!("{files}\n{rest}"))
+}
+
+/// Reloads, and waits for longer than a stream takes to close.
+async fn change(gate: &Gate, config: &str) {
+    gate.reloads("success", || gate.write_config(config)).await;
+    tokio::time::sleep(Duration::from_secs(1)).await;
 }
 
 async fn revoke_ann(gate: &Gate) {
@@ -228,4 +236,73 @@ async fn it_does_not_load_where_it_could_not_work() {
             "{output:?}"
         );
     }
+}
+
+#[apply(timed_test)]
+async fn a_watched_stream_meets_the_checks_of_whichever_route_takes_it_after_a_reload() {
+    let (gate, issuer) = start("", ROUTES).await;
+    let open = async |path, claims| websocket(&gate, path, &bearer(&issuer.token(claims))).await;
+    let staff = |sub, seconds| json!({"sub": sub, "groups": "staff", "exp": now() + seconds});
+    let guest = open("/staff", json!({"sub": "guest"})).await;
+    let mut revoked = open("/staff", staff("ann", 60)).await;
+    let expiring = open("/staff", staff("bob", 5)).await;
+    let mut opened_up = [open("/open", staff("ann", 5)).await, open("/shadow", json!({})).await];
+
+    let routes = "routes: [{path: /staff, require: {groups: staff}}, {path: /open, auth: none}, \
+                  {path: /shadow, enforce: false}]";
+    change(&gate, &config(&issuer, "", routes)).await;
+    assert_eq!(rest_of(guest).await, b"\x88\x0b\x03\xf0Forbidden");
+    assert_open(&mut revoked).await;
+    revoke_ann(&gate).await;
+    assert_eq!(rest_of(revoked).await, CLOSE);
+    assert_eq!(rest_of(expiring).await, CLOSE);
+
+    // A new request would pass on these two routes, until they are gone.
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    for socket in &mut opened_up {
+        assert_open(socket).await;
+    }
+    change(&gate, &config(&issuer, "", "")).await;
+    for socket in opened_up {
+        assert_eq!(rest_of(socket).await, CLOSE);
+    }
+}
+
+#[apply(timed_test)]
+async fn a_stream_is_closed_when_a_reload_asks_for_a_credential_or_a_binding_that_it_lacks() {
+    let rest = |auth| format!("public_url: {SITE}\nroutes: [{{auth: {auth}, end_streams: true}}]");
+    let (gate, issuer) = start("", &rest("optional")).await;
+    let mut anonymous = websocket(&gate, "/", "accept: */*").await;
+    let mut unbound = websocket(&gate, "/", &bearer(&issuer.good())).await;
+
+    change(&gate, &config(&issuer, "dpop: allow", &rest("optional"))).await;
+    assert_open(&mut unbound).await;
+    change(&gate, &config(&issuer, "dpop: require", &rest("optional"))).await;
+    assert_eq!(rest_of(unbound).await, CLOSE);
+    assert_open(&mut anonymous).await;
+    change(&gate, &config(&issuer, "", &rest("required"))).await;
+    assert_eq!(rest_of(anonymous).await, CLOSE);
+}
+
+#[apply(timed_test)]
+async fn checking_a_stream_again_counts_as_no_wrong_password_and_no_cache_miss() {
+    let users = |hash: &str| format!("users: {{ann: {{password_hash: '{}'}}}}", hash.trim());
+    let folder = Folder::new().with("users.yaml", users(HASH));
+    let new_hash = Folder::output(folder.command(&["users", "hash-password"]), "a new one").await;
+    let config = "users: {file: users.yaml}\nproviders: {p: {accepts: password}}";
+    let gate = Gate::start_in(folder, &format!("{config}\n{ROUTES}")).await;
+    let mut sockets = Vec::new();
+    for _ in 0..12 {
+        // The password is `open sesame`.
+        sockets.push(websocket(&gate, "/", "authorization: Basic YW5uOm9wZW4gc2VzYW1l").await);
+    }
+    let misses = gate.metric("token_cache_total", &["miss"]).await;
+    assert!(misses > 0.0);
+
+    gate.reloads("success", || gate.folder.write("users.yaml", users(&new_hash.stdout))).await;
+    for socket in sockets {
+        assert_eq!(rest_of(socket).await, CLOSE);
+    }
+    assert_eq!(gate.metric("token_cache_total", &["miss"]).await, misses);
+    gate.allows(get("/").basic("ann:a new one")).await;
 }
