@@ -40,6 +40,15 @@ pub enum Standing<'a> {
     Newcomer,
 }
 
+/// The credential for which one of our own tokens was issued.
+pub enum IssuedFor {
+    /// A token of the provider with this name.
+    TokenOf(Box<str>),
+    Password,
+    /// The token has no `holder`.
+    Unknown,
+}
+
 impl Standing<'_> {
     pub fn user_name(&self) -> Option<&str> {
         match self {
@@ -156,7 +165,7 @@ impl Directory {
         sub: &str,
         holder: Option<&str>,
         trace: &mut Trace,
-    ) -> Result<Standing<'_>, Refusal> {
+    ) -> Result<(Standing<'_>, IssuedFor), Refusal> {
         let is_holder =
             |credential: &String| holder.is_some_and(|holder| holder_digest(credential) == holder);
         let changed_hands = || {
@@ -164,11 +173,24 @@ impl Directory {
                 "the user no longer has the identity or password that the token was given for",
             )
         };
+        // A token ends with its provider, as that provider's own tokens do.
+        let provider_of = |principal: &str| {
+            let (provider, _) = principal.split_once(':').unwrap_or_default();
+            let &unknown = self.policies.get(provider).ok_or_else(|| {
+                unknown_user(sub).hint("the token was issued for a provider that is now disabled")
+            })?;
+            Ok::<_, Refusal>((IssuedFor::TokenOf(provider.into()), unknown))
+        };
         if let Some((name, user)) = self.users.named(sub) {
-            let mut credentials = user.identities.iter().chain(user.password_hash.as_deref());
-            let is_unchanged = holder.is_none() || credentials.any(is_holder);
-            let standing = listed(name, user)?;
-            return if is_unchanged { Ok(standing) } else { Err(changed_hands()) };
+            let issued_for = match user.identities.iter().find(|it| is_holder(it)) {
+                Some(identity) => provider_of(identity).map(|(issued_for, _)| issued_for),
+                None if holder.is_none() => Ok(IssuedFor::Unknown),
+                None if user.password_hash.as_deref().is_some_and(is_holder) => {
+                    Ok(IssuedFor::Password)
+                }
+                None => Err(changed_hands()),
+            };
+            return Ok((listed(name, user)?, issued_for?));
         }
         let principal = match &self.enrollments {
             _ if sub.contains(':') => sub.into(),
@@ -180,11 +202,10 @@ impl Directory {
         if holder.is_some() && !is_holder(&principal) {
             return Err(changed_hands());
         }
-        let (provider, _) = principal.split_once(':').unwrap_or_default();
-        let &unknown = self.policies.get(provider).ok_or_else(|| unknown_user(sub))?;
+        let (issued_for, unknown) = provider_of(&principal)?;
         match self.standing(&principal, unknown, trace).await? {
-            Standing::Guest if principal == sub => Ok(Standing::Guest),
-            Standing::Enrolled(name) if name == sub => Ok(Standing::Enrolled(name)),
+            Standing::Guest if principal == sub => Ok((Standing::Guest, issued_for)),
+            Standing::Enrolled(name) if name == sub => Ok((Standing::Enrolled(name), issued_for)),
             _ => Err(unknown_user(sub)),
         }
     }

@@ -19,6 +19,9 @@ pub fn authorize(
     mode: Mode,
     trace: &mut Trace,
 ) -> Result<Option<dpop::Checked>, Refusal> {
+    if let Some(issued_for) = &principal.issued_for {
+        route.own_tokens.check(issued_for)?;
+    }
     check_route_audiences(route, principal, trace)?;
     let proof = binding::check(policy, principal, request, mode, trace)?;
     check_rules(&policy.provider_rules[principal.provider.id], principal, request, trace)?;

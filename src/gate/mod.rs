@@ -34,7 +34,8 @@
 //!    - `reject` refuses them;
 //!    - `enroll` makes them a user, and `apply` records their request and refuses them. Both need
 //!      the binding and the provider's `require` to hold first.
-//! 5. **Authorize.** The route's `audiences`; the token's binding to a certificate or a DPoP key;
+//! 5. **Authorize.** One of our own tokens was issued for a caller whose provider the route does not
+//!    leave out. Then the route's `audiences`; the token's binding to a certificate or a DPoP key;
 //!    the provider's `require`; the route's `require`. An expression also refuses a request with
 //!    several readings of a part that it reads. If a header asks for the assertion, there is a key
 //!    to sign it. If one is HTTP Basic, the caller has a name that it can carry.

@@ -53,6 +53,7 @@ impl Identities {
         let mut facts = proof.into_facts();
         let config = &facts.provider.config;
         let read_at = clock::now();
+        let mut issued_for = None;
         let (standing, name) = match &facts.caller {
             CallerId::AtProvider(id) => {
                 let name = [&*config.name, ":", id].concat();
@@ -61,10 +62,14 @@ impl Identities {
             CallerId::User(user) => {
                 (self.directory.standing_of_user(user, trace), [&*config.name, ":", user].concat())
             }
-            CallerId::Issued { sub, holder, .. } => (
-                self.directory.standing_of_issued(sub, holder.as_deref(), trace).await,
-                sub.clone(),
-            ),
+            CallerId::Issued { sub, holder, .. } => {
+                let found = self.directory.standing_of_issued(sub, holder.as_deref(), trace).await;
+                let standing = found.map(|(standing, source)| {
+                    issued_for = Some(source);
+                    standing
+                });
+                (standing, sub.clone())
+            }
         };
         let standing = standing.map_err(|refusal| refusal.at_provider(&config.name))?;
         if let Some(revocations) = self.directory.revocations() {
@@ -84,7 +89,7 @@ impl Identities {
             Standing::Listed(_, user) => Some(user),
             _ => None,
         };
-        let principal = Principal::new(facts, name, standing.user_name(), listed);
+        let principal = Principal::new(facts, name, standing.user_name(), listed, issued_for);
         Ok(match standing {
             Standing::Newcomer => Identified::Newcomer(Newcomer { principal, token }),
             _ => Identified::Known(self.with_headers(principal, token.as_deref())),

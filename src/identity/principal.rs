@@ -9,6 +9,7 @@ use crate::clock::Time;
 use crate::config::User;
 use crate::credential::{CallerId, Facts, Via};
 use crate::digest;
+use crate::directory::IssuedFor;
 use crate::expr::Caller;
 use crate::jose::{KeptClaims, Key, List};
 use crate::provider::{Provider, lists};
@@ -20,6 +21,8 @@ pub struct Principal {
     pub via: Via,
     /// `provider:id`; for one of our own tokens, its `sub`.
     pub name: String,
+    /// Set for one of our own tokens.
+    pub issued_for: Option<IssuedFor>,
     /// The local user that the principal maps to.
     pub user: Option<String>,
     pub display_name: Option<String>,
@@ -51,6 +54,7 @@ impl Principal {
         name: String,
         user: Option<&str>,
         listed: Option<&User>,
+        issued_for: Option<IssuedFor>,
     ) -> Self {
         let Facts { provider, via, caller, claims, key, until, session_tokens, .. } = facts;
         let mut groups = lists::groups(&provider.config, &claims);
@@ -65,6 +69,7 @@ impl Principal {
                 CallerId::Issued { .. } => 0,
             },
             name,
+            issued_for,
             user: user.map(Into::into),
             display_name: listed.and_then(|user| user.name.clone()).or_else(|| text("name")),
             email: listed.and_then(|user| user.email.clone()).or_else(|| text("email")),

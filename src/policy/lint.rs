@@ -1,10 +1,10 @@
 //! Faults and warnings that only show when routes and providers are seen together.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 
 use super::require::Requirement;
 use super::route::Route;
-use super::{credential_lint, path};
+use super::{credential_lint, exchange_lint, path};
 use crate::config::{Auth, Config, ProviderConfig, Report, Tenants, Vendor};
 use crate::id::{Id, ProviderId};
 use crate::message::list;
@@ -56,7 +56,11 @@ pub fn run(routes: &[Route], config: &Config, report: &mut Report) {
                 report.warn(&format!("{place}.require"), ENTRA_EMAIL);
             }
             if provider.is_own() {
-                warn_of_rules_that_a_trade_escapes(route, config, place, report);
+                exchange_lint::run(route, config, place, report);
+                let mut sources = exchange_lint::sources(route, config);
+                if sources.any(|source| trusts_any_tenants_email(source, &route.require)) {
+                    report.warn(&format!("{place}.require"), ENTRA_EMAIL);
+                }
             }
         }
         warn_of_groups_from_several(route, config, place, report);
@@ -141,8 +145,11 @@ fn check_shared_issuers(
 }
 
 fn warn_of_groups_from_several(route: &Route, config: &Config, place: &str, report: &mut Report) {
-    let accepted = route.providers.ids.iter().map(|&id| config.provider(id));
-    let with_groups = accepted.filter(|provider| !provider.groups_claims.is_empty());
+    let mut accepted: Vec<_> = route.providers.ids.iter().map(|&id| config.provider(id)).collect();
+    if matches!(accepted[..], [only] if only.is_own()) && exchange_lint::copies_groups(config) {
+        accepted = exchange_lint::sources(route, config).collect();
+    }
+    let with_groups = accepted.into_iter().filter(|provider| !provider.groups_claims.is_empty());
     let names: Vec<_> = with_groups.map(|provider| &provider.name).collect();
     if !route.require.groups.is_empty() && names.len() > 1 {
         let message = format!(
@@ -161,68 +168,6 @@ pub fn trusts_any_tenants_email(provider: &ProviderConfig, require: &Requirement
         && (require.tests_email() || require.tests_claim(&["preferred_username"]))
         && !require.tests_claim(&["tid"])
         && !provider.require.claims.keys().any(|claim| claim.top_level() == "tid")
-}
-
-/// Our tokens carry little of the one that was traded, so a rule that refuses for a group, a claim
-/// or a provider lets the same caller through once they have traded.
-fn warn_of_rules_that_a_trade_escapes(
-    route: &Route,
-    config: &Config,
-    place: &str,
-    report: &mut Report,
-) {
-    const STANDARD_CLAIMS: [&str; 9] =
-        ["iss", "aud", "sub", "name", "email", "scope", "iat", "exp", "jti"];
-    let (Some(service), Some(expr)) = (&config.settings.token_service, &route.require.expr) else {
-        return;
-    };
-    if !service.grants.iter().any(|grant| grant.is_trade()) {
-        return;
-    }
-    let is_carried = |claim: &str| match service.claims.get(claim) {
-        Some(script) => script.trim() != "null",
-        None => STANDARD_CLAIMS.contains(&claim),
-    };
-    let mut lacking = BTreeSet::new();
-    for fields in expr.selections("claims") {
-        match fields.first() {
-            Some(claim) if is_carried(claim) => {}
-            Some(claim) => lacking.extend([format!("`claims.{claim}`")]),
-            None => lacking.extend(["the traded token's `claims`".into()]),
-        }
-    }
-    for field in ["groups", "email"] {
-        if expr.reads("principal", field) && !is_carried(field) {
-            lacking.insert(format!("the traded token's `principal.{field}`"));
-        }
-    }
-    // These are there, with values of our own. Only a rule that refuses some values is escaped so.
-    if expr.source.contains('!') {
-        for (variable, field) in
-            [("claims", "iss"), ("claims", "sub"), ("claims", "scope"), ("principal", "scopes")]
-        {
-            if expr.reads(variable, field) && route.providers.ids.len() > 1 {
-                lacking.insert(format!("the traded token's `{variable}.{field}`"));
-            }
-        }
-    }
-    let is_only_for_ours = route.providers.ids.len() == 1 || expr.source.contains("'self'");
-    for field in ["provider", "name", "subject"] {
-        if expr.reads("principal", field) && !is_only_for_ours {
-            lacking.insert(format!("the traded token's `principal.{field}`"));
-        }
-    }
-    if !lacking.is_empty() {
-        let message = format!(
-            "the route `{}` accepts tokens from `self`, which lack {}, \
-             so this rule may judge a caller otherwise once they have traded; \
-             copy what it reads in `token_service.claims`, \
-             or leave `self` out of the route's `providers`",
-            route.name,
-            list(lacking)
-        );
-        report.warn(&format!("{place}.require.expr"), message);
-    }
 }
 
 pub fn shared_issuers(config: &Config) -> Vec<SharedIssuer> {

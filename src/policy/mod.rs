@@ -3,12 +3,14 @@
 mod aliases;
 mod anchors;
 mod credential_lint;
+mod exchange_lint;
 mod expr_request;
 mod guard;
 mod lint;
 mod matcher;
 mod mount;
 mod mount_lint;
+mod own_tokens;
 pub mod path;
 mod pattern;
 mod pattern_lint;

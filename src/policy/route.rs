@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::matcher::Matcher;
 use super::mount::Mount;
+use super::own_tokens::OwnTokens;
 use super::rate_limit::RateLimit;
 use super::require::Requirement;
 use crate::config::{Auth, Config, Report, RouteSettings};
@@ -16,6 +17,8 @@ pub struct Route {
     pub name: String,
     pub auth: Auth,
     pub providers: Arc<ProviderSet>,
+    /// Follows from `providers`.
+    pub own_tokens: OwnTokens,
     pub audiences: Vec<String>,
     pub require: Requirement,
     pub enforce: bool,
@@ -68,6 +71,7 @@ impl Route {
             rate_limit,
             auth: written.auth,
             providers,
+            own_tokens: OwnTokens::compile(written, config),
             audiences: written.audiences.clone(),
             require,
             enforce: written.enforce,

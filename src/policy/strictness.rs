@@ -8,6 +8,8 @@ use crate::config::Auth;
 pub(super) enum Shortfall {
     /// It may admit a caller whom the other refuses.
     Access,
+    /// It may take a token of ours that was issued for a caller whom the other refuses.
+    OwnTokens,
     RateLimit,
     EndStreams,
 }
@@ -31,6 +33,7 @@ impl Route {
         let Self {
             auth,
             providers,
+            own_tokens,
             audiences,
             require,
             enforce,
@@ -72,6 +75,8 @@ impl Route {
         };
         if !admits_no_more {
             Some(Shortfall::Access)
+        } else if self.providers.takes_own_tokens && !self.own_tokens.is_as_strict_as(own_tokens) {
+            Some(Shortfall::OwnTokens)
         } else if !limits_as_much {
             Some(Shortfall::RateLimit)
         } else if *end_streams && !self.end_streams {
@@ -87,6 +92,7 @@ impl Shortfall {
     pub fn describe(self) -> &'static str {
         match self {
             Self::Access => "asks for less",
+            Self::OwnTokens => "takes tokens of `self` for the callers of more providers",
             Self::RateLimit => "has no `rate_limit` as strict",
             Self::EndStreams => "has no `end_streams`",
         }

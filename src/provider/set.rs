@@ -13,6 +13,7 @@ pub struct ProviderSet {
     /// Every place where one of them takes a token. If none does, where they would.
     pub places: Vec<TokenPlace>,
     pub takes_tokens: bool,
+    pub takes_own_tokens: bool,
     /// The one that is asked about opaque tokens.
     pub introspects: Option<ProviderId>,
     /// Those with `accepts: api_key`.
@@ -55,7 +56,18 @@ impl ProviderSet {
         let dpop = providers().find_map(|provider| provider.dpop);
         let dpop =
             dpop.map(|first| if providers().any(takes_bearer) { Dpop::Allow } else { first });
-        Self { name, ids, places, takes_tokens, introspects, api_keys, password, dpop }
+        let takes_own_tokens = providers().any(ProviderConfig::is_own);
+        Self {
+            name,
+            ids,
+            places,
+            takes_tokens,
+            takes_own_tokens,
+            introspects,
+            api_keys,
+            password,
+            dpop,
+        }
     }
 
     /// The places to clear before a request goes on. What is in any other is the app's own.

@@ -3,7 +3,7 @@
 use super::de;
 use super::yaml::Node;
 use crate::config::report::Report;
-use crate::config::schema;
+use crate::config::schema::is_a_duration;
 use crate::config::values::Span;
 
 pub fn check(tree: &Node, report: &mut Report) {
@@ -14,7 +14,7 @@ fn walk<'t>(node: &'t Node, place: &str, keys: &mut Vec<&'t str>, report: &mut R
     match node {
         Node::Scalar(scalar) => {
             // An audience or a group may be called `3M`.
-            if Span::has_a_capital_m(&scalar.text) && schema::is_a_duration(keys) {
+            if Span::has_a_capital_m(&scalar.text) && is_a_duration(keys) {
                 report.warn(place, Span::CAPITAL_M);
             }
         }

@@ -1,0 +1,182 @@
+//! Warns of a rule that refuses a caller's own credential, and admits the token that they get for it.
+
+use std::collections::BTreeSet;
+
+use super::route::Route;
+use crate::config::{Accepts, Config, Grant, ProviderConfig, Report, TokenServiceSettings};
+use crate::directory::IssuedFor;
+use crate::message::list;
+
+const ONE_OR_THE_OTHER: &str =
+    "or list only `self`, or only the provider, in the route's `providers`";
+
+/// `route` accepts `self`.
+pub fn run(route: &Route, config: &Config, place: &str, report: &mut Report) {
+    let Some(service) = &config.settings.token_service else { return };
+    warn_of_expressions_on_absent_claims(route, config, place, report);
+    // Where the route takes only `self`, the token service is meant to decide what a caller gets.
+    let is_accepted =
+        |name: &str| route.providers.ids.iter().any(|&id| *config.provider(id).name == *name);
+    for source in sources(route, config).filter(|source| is_accepted(&source.name)) {
+        warn_of_granted_audiences(route, source, service, place, report);
+        warn_of_granted_scopes(route, source, service, place, report);
+    }
+    warn_of_rules_on_passwords(route, config, service, report);
+}
+
+/// The providers whose tokens can be exchanged for one that `route` takes.
+pub fn sources<'c>(
+    route: &'c Route,
+    config: &'c Config,
+) -> impl Iterator<Item = &'c ProviderConfig> {
+    config.providers.iter().filter(|provider| {
+        let Some(service) = &config.settings.token_service else { return false };
+        let is_listed = |names: &Vec<String>| names.iter().any(|name| **name == *provider.name);
+        service.grants.iter().any(|grant| grant.is_trade())
+            && service.providers.as_ref().is_none_or(is_listed)
+            && provider.takes_tokens()
+            && !provider.is_own()
+            && route.own_tokens.takes_those_of(&provider.name)
+    })
+}
+
+pub fn copies_groups(config: &Config) -> bool {
+    let script = config.settings.token_service.as_ref().and_then(|it| it.claims.get("groups"));
+    script.is_some_and(|script| script.trim() == "user.groups" || script.trim() == "claims.groups")
+}
+
+fn warn_of_granted_audiences(
+    route: &Route,
+    source: &ProviderConfig,
+    service: &TokenServiceSettings,
+    place: &str,
+    report: &mut Report,
+) {
+    // The route's audiences tell the provider's own tokens apart only if some pass and some do not.
+    let is_asked_for = |audience: &String| route.audiences.contains(audience);
+    let tells_them_apart = source
+        .audiences
+        .as_ref()
+        .is_none_or(|all| all.iter().any(is_asked_for) && !all.iter().all(is_asked_for));
+    if let Some(audience) = service.audiences.iter().find(|audience| is_asked_for(audience))
+        && tells_them_apart
+        && !service.claims.contains_key("aud")
+    {
+        let message = format!(
+            "any caller of `{}` gets the audience `{audience}` by a token exchange, though their own \
+             token lacks it; set `aud` in `token_service.claims`, {ONE_OR_THE_OTHER}",
+            source.name
+        );
+        report.warn(&format!("{place}.audiences"), message);
+    }
+}
+
+fn warn_of_granted_scopes(
+    route: &Route,
+    source: &ProviderConfig,
+    service: &TokenServiceSettings,
+    place: &str,
+    report: &mut Report,
+) {
+    let offered = service.scopes.iter().chain(&service.optional_scopes);
+    let offered: Vec<&String> = offered.map(|scope| &scope.0).collect();
+    let require = &route.require;
+    let reads_scopes = !require.scopes.is_empty()
+        || require.tests_claim(&["scope"])
+        || require.expr.as_ref().is_some_and(|expr| expr.reads("principal", "scopes"));
+    let can_be_met = !offered.is_empty() && require.scopes.iter().all(|it| offered.contains(&it));
+    if reads_scopes && can_be_met && !service.claims.contains_key("scope") {
+        let message = format!(
+            "any caller of `{}` gets the scopes {} by a token exchange, though their own token lacks \
+             them; set `scope` in `token_service.claims`, {ONE_OR_THE_OTHER}",
+            source.name,
+            list(offered)
+        );
+        report.warn(&format!("{place}.require"), message);
+    }
+}
+
+fn warn_of_rules_on_passwords(
+    route: &Route,
+    config: &Config,
+    service: &TokenServiceSettings,
+    report: &mut Report,
+) {
+    if !service.grants.contains(&Grant::Password)
+        || route.own_tokens.check(&IssuedFor::Password).is_err()
+    {
+        return;
+    }
+    for provider in route.providers.ids.iter().map(|&id| config.provider(id)) {
+        if provider.accepts == Some(Accepts::Password) && !provider.require.is_empty() {
+            let message = format!(
+                "the `password` grant does not apply this rule, and the route `{}` takes its tokens; \
+                 move the rule to the route, or leave `self` out of the route's `providers`",
+                route.name
+            );
+            report.warn(&provider.place("require"), message);
+        }
+    }
+}
+
+/// Our tokens carry little of the source token, so a rule that refuses for a group, a claim
+/// or a provider lets the same caller through after a token exchange.
+fn warn_of_expressions_on_absent_claims(
+    route: &Route,
+    config: &Config,
+    place: &str,
+    report: &mut Report,
+) {
+    const STANDARD_CLAIMS: [&str; 9] =
+        ["iss", "aud", "sub", "name", "email", "scope", "iat", "exp", "jti"];
+    let (Some(service), Some(expr)) = (&config.settings.token_service, &route.require.expr) else {
+        return;
+    };
+    if !service.grants.iter().any(|grant| grant.is_trade()) {
+        return;
+    }
+    let is_carried = |claim: &str| match service.claims.get(claim) {
+        Some(script) => script.trim() != "null",
+        None => STANDARD_CLAIMS.contains(&claim),
+    };
+    let mut lacking = BTreeSet::new();
+    for fields in expr.selections("claims") {
+        match fields.first() {
+            Some(claim) if is_carried(claim) => {}
+            Some(claim) => lacking.extend([format!("`claims.{claim}`")]),
+            None => lacking.extend(["the source token's `claims`".into()]),
+        }
+    }
+    for field in ["groups", "email"] {
+        if expr.reads("principal", field) && !is_carried(field) {
+            lacking.insert(format!("the source token's `principal.{field}`"));
+        }
+    }
+    // These are there, with values of our own. Only a rule that refuses some values is escaped so.
+    if expr.source.contains('!') {
+        for (variable, field) in
+            [("claims", "iss"), ("claims", "sub"), ("claims", "scope"), ("principal", "scopes")]
+        {
+            if expr.reads(variable, field) && route.providers.ids.len() > 1 {
+                lacking.insert(format!("the source token's `{variable}.{field}`"));
+            }
+        }
+    }
+    let is_only_for_ours = route.providers.ids.len() == 1 || expr.source.contains("'self'");
+    for field in ["provider", "name", "subject"] {
+        if expr.reads("principal", field) && !is_only_for_ours {
+            lacking.insert(format!("the source token's `principal.{field}`"));
+        }
+    }
+    if !lacking.is_empty() {
+        let message = format!(
+            "the route `{}` accepts tokens from `self`, which lack {}, \
+             so this rule may judge a caller otherwise after a token exchange; \
+             copy what it reads in `token_service.claims`, \
+             or leave `self` out of the route's `providers`",
+            route.name,
+            list(lacking)
+        );
+        report.warn(&format!("{place}.require.expr"), message);
+    }
+}
