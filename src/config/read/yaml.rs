@@ -29,7 +29,7 @@ pub struct Scalar {
 }
 
 impl Node {
-    /// For text that is compiled in. An operator's file goes to [`super::large::parse`].
+    /// For text that is compiled in. An operator's file goes to the parser in `large.rs`.
     ///
     /// Reads the text twice. Asked for any value, `serde_yaml` turns `1e5` into a float; asked
     /// for a string, it gives the characters. The first pass learns where the scalars are.
