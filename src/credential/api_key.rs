@@ -10,7 +10,7 @@ use crate::provider::Provider;
 use crate::reason::{Reason, Refusal, Trace};
 
 /// Lets secret scanners find a key, and keeps a withdrawn one from being shown to a provider.
-const PREFIX: &str = "cgk_";
+pub(super) const PREFIX: &str = "cgk_";
 
 pub fn generate() -> String {
     format!("{PREFIX}{}", hex::encode(digest::random_bytes::<32>()))

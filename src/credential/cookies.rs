@@ -17,10 +17,15 @@ pub fn named<'h>(headers: &'h HeaderMap, name: &str) -> impl Iterator<Item = &'h
 
 /// Removes the cookies whose name is `unwanted`, and leaves the rest as they were sent.
 pub fn remove(headers: &mut HeaderMap, unwanted: impl Fn(&[u8]) -> bool) {
-    if !all(headers).any(|(name, _)| unwanted(name)) {
+    remove_pairs(headers, |pair| unwanted(split(pair).0));
+}
+
+/// The same, by each cookie's whole `name=value`.
+pub fn remove_pairs(headers: &mut HeaderMap, unwanted: impl Fn(&[u8]) -> bool) {
+    if !pairs(headers).any(&unwanted) {
         return;
     }
-    let kept: Vec<_> = pairs(headers).filter(|pair| !unwanted(split(pair).0)).collect();
+    let kept: Vec<_> = pairs(headers).filter(|pair| !unwanted(pair)).collect();
     match HeaderValue::from_bytes(&kept.join(&b"; "[..])) {
         Ok(kept) if !kept.is_empty() => headers.insert(COOKIE, kept),
         _ => headers.remove(COOKIE),

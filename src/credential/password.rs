@@ -33,8 +33,11 @@ pub fn parse(authorization: &[u8]) -> Option<(String, String)> {
 
 /// Whether the request has HTTP Basic in the name of a user who has a password.
 pub(super) fn names_a_user(headers: &HeaderMap, directory: &Directory) -> bool {
-    let pair = headers.get(AUTHORIZATION).and_then(|value| parse(value.as_bytes()));
-    let user = pair.and_then(|(name, _)| directory.listed_users().named(&name));
+    headers.get(AUTHORIZATION).is_some_and(|value| is_in_a_users_name(value.as_bytes(), directory))
+}
+
+pub(super) fn is_in_a_users_name(authorization: &[u8], directory: &Directory) -> bool {
+    let user = parse(authorization).and_then(|(name, _)| directory.listed_users().named(&name));
     user.is_some_and(|(_, user)| user.password_hash.is_some())
 }
 

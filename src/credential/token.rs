@@ -9,7 +9,7 @@ use http::header::AUTHORIZATION;
 use super::places::{self, Positions};
 use super::proof::{Proof, Via};
 use super::shown::{Context, Credential, Kind, Whereabouts};
-use super::{api_key, jwt, opaque, own_token, password, slips};
+use super::{api_key, jwt, opaque, own_forms, own_token, password, slips};
 use crate::config::TokenPlace;
 use crate::directory::Directory;
 use crate::jose::Token;
@@ -132,7 +132,8 @@ async fn prove_by_form<'a>(
     Ok(Proof(facts))
 }
 
-/// A provider is never shown an API key, nor a JWT: even a broken one may be another provider's.
+/// A provider is never shown an API key or one of our refresh tokens. Nor is it shown a JWT: even a
+/// broken one may be another provider's.
 fn form_of<'a>(
     token: &[u8],
     found: Whereabouts<'_>,
@@ -151,6 +152,11 @@ fn form_of<'a>(
             Refusal::new(Reason::BadCredential, "credential", "a token", found)
                 .hint("no provider with `accepts: api_key` reads that place on this route")
         });
+    }
+    if own_forms::is_in(token) {
+        let found = "a refresh token of claimgate's, or text that holds one or an API key";
+        return Err(Refusal::new(Reason::BadCredential, "credential", "a token", found)
+            .hint("a refresh token goes to /oauth2/token alone"));
     }
     let mut readers = accepted.ids.iter().map(|&id| &providers[id]).filter(reads_it);
     if Token::looks_like_one(token) && readers.any(|provider| provider.config.takes_tokens()) {

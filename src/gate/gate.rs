@@ -8,7 +8,9 @@ use super::enroll::enroll;
 use super::spend::Ledger;
 use super::{headers, origin};
 use crate::config::Auth;
-use crate::credential::{Credential, Kind, Proof, certificate, password, session, slips, token};
+use crate::credential::{
+    Credential, Kind, Proof, certificate, own_forms, password, session, slips, token,
+};
 use crate::directory::{Directory, Passwords};
 use crate::identity::{Cache, Headers, Identified, Identities, Principal};
 use crate::policy::{self, Policy, Route};
@@ -53,7 +55,7 @@ impl Gate {
         let Parts { policy, headers, asserter, ledger, .. } = &self.parts;
         // 1. Route.
         let router = &policy.router;
-        let route = match router.route(request.target) {
+        let route = match check_target(request.target).and_then(|()| router.route(request.target)) {
             Ok(route) => route,
             Err(refusal) => return Decision::refused(router.no_match(), refusal),
         };
@@ -280,6 +282,16 @@ impl Gate {
         let user = Box::pin(enrolled).await.map_err(at_provider_of(principal))?;
         Ok(Arc::new(identities.enrolled(newcomer, user)))
     }
+}
+
+/// A credential elsewhere is taken out of the request. Here that would make it another request.
+fn check_target(target: policy::Request<'_>) -> Result<(), Refusal> {
+    if own_forms::is_in(target.path.as_bytes()) || own_forms::is_in(target.host.as_bytes()) {
+        let found = "an API key or a refresh token in one of them";
+        return Err(Refusal::new(Reason::AmbiguousPath, "route", "a host and a path", found)
+            .hint("the app must not see a credential; send it in a header"));
+    }
+    Ok(())
 }
 
 /// Names the caller's provider in a refusal, for the log and the metrics.

@@ -2,8 +2,9 @@
 //!
 //! Start at [`Gate::decide`]. A bearer token passes these checks, in this order:
 //!
-//! 1. **Route.** The host is valid, and every reading of the request selects the same route, at a
-//!    bounded cost. That route is not `auth: deny`. With `auth: none`, and for a bare CORS
+//! 1. **Route.** Neither the host nor the path holds a credential of ours. The host is valid, and
+//!    every reading of the request selects the same route, at a bounded cost.
+//!    That route is not `auth: deny`. With `auth: none`, and for a bare CORS
 //!    preflight from a listed origin, nothing more is checked.
 //! 2. **Find.** The places of the route's providers hold at most one token, and no header among
 //!    them comes twice. With no token, a session and then a certificate are tried, and

@@ -15,7 +15,7 @@ use super::refusal::{self, Reply};
 use super::strip::{X_FORWARDED_FOR, X_REQUEST_ID};
 use super::{convention, resource};
 use crate::config::{AccessLog, Settings};
-use crate::credential::{ClientCertificate, places};
+use crate::credential::{ClientCertificate, own_forms, places};
 use crate::gate::{self, Decision, Mode};
 use crate::jose::Token;
 use crate::message::clip;
@@ -208,7 +208,7 @@ impl<'a> Exchange<'a> {
                 request_id = self.id(),
                 client = %self.client,
                 method = clip(&self.method, 20),
-                path = clip(self.uri.path(), 400),
+                path = clip(own_forms::redact_text(self.uri.path()), 400),
                 status = status.as_u16(),
                 %error,
                 "request failed"
@@ -263,7 +263,7 @@ impl<'a> Exchange<'a> {
             request_id = self.id(),
             client = %self.client,
             method = clip(&self.method, 20),
-            path = clip(self.uri.path(), 400),
+            path = clip(own_forms::redact_text(self.uri.path()), 400),
             status = status.map(|status| status.as_u16()),
             duration_ms = self.started.elapsed().as_micros() as f64 / 1000.0,
             route = decision.route.name,

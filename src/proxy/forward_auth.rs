@@ -9,7 +9,7 @@ use super::endpoints;
 use super::exchange::Exchange;
 use super::strip::{Stripper, X_REQUEST_ID};
 use crate::config::{Convention, TokenPlace, is_default_header};
-use crate::credential::{Via, dpop, places, session};
+use crate::credential::{Via, dpop, places};
 use crate::gate::Decision;
 use crate::login::Relay;
 use crate::transport::{Body, has_word};
@@ -108,6 +108,18 @@ fn allow(
     let with_secrets = proxy.secrets.places_in(&sent, None);
     unwanted.extend(with_secrets.iter().filter_map(places::header_of).cloned());
     places::remove(&with_secrets, &mut sent, None);
+    for name in proxy.secrets.remove_from_headers(&mut sent) {
+        // The documented set-ups clear `Authorization`, and the headers that providers read.
+        let is_read = token_places.iter().any(|place| places::header_of(place) == Some(&name));
+        if convention != Convention::Envoy && name != AUTHORIZATION && !is_read {
+            let problem = format!(
+                "the caller sent an API key or a refresh token in {name}, \
+                 which the proxy in front might pass on"
+            );
+            return exchange.fail(StatusCode::BAD_REQUEST, problem);
+        }
+        unwanted.push(name);
+    }
 
     // The proxy in front puts our `Authorization` in the place of the caller's.
     let has_a_session = decision.principal().is_some_and(|caller| caller.via == Via::Session);
@@ -124,9 +136,6 @@ fn allow(
         unwanted.extend(headers_with_a_token(token_places, &sent));
         unwanted.extend(decision.route.providers.dpop.map(|_| dpop::HEADER));
         places::remove(token_places, &mut sent, None);
-    }
-    if proxy.login.is_some() {
-        session::remove(&mut sent);
     }
     if let Some(cookies) = joined_cookies(&sent) {
         ours.insert(COOKIE, cookies);

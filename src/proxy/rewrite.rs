@@ -10,7 +10,7 @@ use super::strip::{
     X_FORWARDED_FOR, X_FORWARDED_HOST, X_FORWARDED_PREFIX, X_FORWARDED_PROTO, X_REQUEST_ID,
 };
 use crate::config::TokenPlace;
-use crate::credential::{dpop, places, session};
+use crate::credential::{dpop, places, secrets};
 use crate::gate::Decision;
 use crate::policy::{Mount, forwarded};
 
@@ -28,10 +28,11 @@ pub fn for_upstream(
         clear(head, decision.route.providers.places_in_use())?;
     }
     clear(head, &proxy.secrets.places_in(&head.headers, head.uri.query()))?;
-    let headers = &mut head.headers;
-    if proxy.login.is_some() {
-        session::remove(headers);
+    if let Some(query) = head.uri.query().and_then(secrets::remove_from_query) {
+        head.uri = places::with_query(head.uri.path(), &query).parse()?;
     }
+    let headers = &mut head.headers;
+    proxy.secrets.remove_from_headers(headers);
     proxy.stripper.strip(headers, exchange.trusted);
     headers.reserve(12);
     describe_hop(headers, exchange);

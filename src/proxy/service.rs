@@ -12,6 +12,7 @@ use hyper::body::Body as _;
 use super::exchange::{Connection, Exchange};
 use super::proxy::Proxy;
 use super::{convention, endpoints, forward_auth, rewrite, streams};
+use crate::credential::own_forms;
 use crate::credential::subprotocols;
 use crate::login::Relay;
 use crate::telemetry::trace::Tracer;
@@ -50,10 +51,9 @@ impl Handler for Service {
     ) -> impl Future<Output = Response<Body>> + Send + use<> {
         let proxy = self.current.load_full();
         let (mut head, body) = request.into_parts();
-        let span = self
-            .tracer
-            .as_ref()
-            .map(|tracer| tracer.start(&head.method, head.uri.path(), &mut head.headers));
+        let span = self.tracer.as_ref().map(|tracer| {
+            tracer.start(&head.method, &own_forms::redact_text(head.uri.path()), &mut head.headers)
+        });
         // Boxed, because its 3 KiB would otherwise be copied through each layer,
         // and kept by every idle connection.
         Box::pin(async move {

@@ -4,6 +4,7 @@ use http::{HeaderMap, HeaderName};
 use indexmap::IndexSet;
 
 use crate::config::{IdentityHeader, same_header};
+use crate::credential::secrets;
 use crate::policy::moves_host_or_path;
 use crate::transport::TrailerFilter;
 
@@ -89,5 +90,6 @@ fn describes_hop(name: &str) -> bool {
 impl TrailerFilter for Stripper {
     fn filter(&self, trailers: &mut HeaderMap) {
         self.strip(trailers, false);
+        secrets::remove_by_form(trailers);
     }
 }

@@ -38,6 +38,7 @@ mod limits;
 mod mistakes;
 mod mounts;
 mod outbound;
+mod own_credentials;
 mod own_tokens;
 mod pages;
 mod passwords;
