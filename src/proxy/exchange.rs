@@ -301,8 +301,9 @@ fn client_address(settings: &Settings, peer: IpAddr, headers: &HeaderMap) -> IpA
     }
     let lines = headers.get_all(X_FORWARDED_FOR).iter().rev();
     let mut client = peer;
-    for hop in lines.flat_map(|line| line.to_str().unwrap_or_default().rsplit(',')) {
-        match address_of(hop.trim()) {
+    // As bytes, since the caller writes the start of the line that a proxy appends to.
+    for hop in lines.flat_map(|line| line.as_bytes().rsplit(|&byte| byte == b',')) {
+        match str::from_utf8(hop.trim_ascii()).ok().and_then(address_of) {
             Some(hop) if is_trusted(settings, client) => client = hop,
             _ => break,
         }

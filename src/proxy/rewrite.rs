@@ -58,9 +58,11 @@ fn mount(head: &mut Parts, mount: &Mount) -> Result<(), InvalidUri> {
     };
     if let Some(stripped) = mount.stripped_prefix() {
         // One that is still there is what a trusted proxy took off before us.
-        let earlier = head.headers.get(X_FORWARDED_PREFIX).and_then(|it| it.to_str().ok());
-        let earlier = earlier.unwrap_or_default().trim_end_matches('/');
-        let whole = [earlier.as_bytes(), stripped.as_bytes()].concat();
+        let mut earlier = head.headers.get(X_FORWARDED_PREFIX).map_or(&[][..], |it| it.as_bytes());
+        while let Some(shorter) = earlier.strip_suffix(b"/") {
+            earlier = shorter;
+        }
+        let whole = [earlier, stripped.as_bytes()].concat();
         head.headers.insert(X_FORWARDED_PREFIX, whole.try_into().unwrap_or(stripped));
     }
     Ok(())

@@ -118,3 +118,23 @@ async fn a_limit_that_cannot_work_does_not_load() {
         );
     }
 }
+
+#[apply(timed_test)]
+async fn what_a_caller_writes_in_x_forwarded_for_does_not_hide_the_address_that_a_proxy_appends() {
+    let rest =
+        "rate_limit: {requests: 1, per: 1h}\ntrusted_proxies: 127.0.0.1\nroutes: [{auth: none}]";
+    let (gate, _issuer) = simple("", rest).await;
+    let after = |written: &[u8]| [written, b", 192.0.2.1"].concat();
+    gate.allows(get("/").header("x-forwarded-for", "192.0.2.1")).await;
+    for written in
+        [&b"\xe9"[..], "é".as_bytes(), b"\xff, 10.0.0.1", b"\t", b"unknown", b"\"a", b","]
+    {
+        let call = get("/").header("x-forwarded-for", after(written));
+        assert_eq!(gate.refuses(call, 429, "rate_limited").await["client"], "192.0.2.1");
+    }
+    let in_two_lines =
+        get("/").header("x-forwarded-for", b"\xe9").header("x-forwarded-for", "192.0.2.1");
+    gate.refuses(in_two_lines, 429, "rate_limited").await;
+    // The proxy's own budget is untouched.
+    gate.allows(get("/")).await;
+}
