@@ -32,6 +32,16 @@ pub fn check(old: Version<'_>, new: Version<'_>) -> Result<(), String> {
     {
         return Err("the revocations file stops in the middle of a line; write it whole".into());
     }
+    if let (Some(before), Some(after)) =
+        (old.system.directory.revocations(), new.system.directory.revocations())
+        && after.list().may_have_damaged_one_of(before.list())
+    {
+        let warnings = new.report.warnings.iter().map(ToString::to_string).collect::<Vec<_>>();
+        return Err(format!(
+            "the revocations file has a new entry that stops nobody, and has lost an entry that did: {}",
+            warnings.join("; ")
+        ));
+    }
     if let Some(place) = newly_blank_groups(old, new) {
         return Err(format!(
             "the users file is blank at `{place}`, and a rule may refuse callers for their groups; \
@@ -79,7 +89,7 @@ fn cut_in_a_line<'v>(old: Version<'v>, new: Version<'v>, path: &Path) -> Option<
 }
 
 fn content<'r>(report: &'r Report, path: &Path) -> Option<&'r [u8]> {
-    report.contents.0.get(path).map(|(_, bytes)| bytes.as_slice())
+    report.contents.files.get(path).map(|(_, bytes)| bytes.as_slice())
 }
 
 fn access_opened(old: &System, new: &System) -> Option<String> {

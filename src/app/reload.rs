@@ -14,13 +14,14 @@ use super::prepared::{Prepared, Running};
 use super::system::System;
 use super::watch::Watch;
 use crate::admin::Readiness;
-use crate::config::{Contents, Input, Report, Settings, Stamp};
+use crate::config::{Contents, Input, Report, RevocationList, Settings, Stamp};
 use crate::message::list;
 use crate::telemetry::Metrics;
 
 /// Polling sees every kind of volume and link swap, which change notifications do not.
 const POLL: Duration = Duration::from_millis(500);
 const RETRY_AFTER: Duration = Duration::from_secs(2);
+const REVOCATIONS: &str = "revocations";
 
 /// The task that reloads.
 pub struct Reloader {
@@ -62,16 +63,16 @@ enum Failure {
 
 impl Served {
     fn new(mut report: Report, settings: &Settings) -> Self {
-        report.contents.0.retain(|path, _| report.files.iter().any(|(used, _)| used == path));
+        report.contents.retain(|path| report.files.iter().any(|(used, _)| used == path));
         let users = settings.users.file.iter().map(|path| ("users", report.resolve(path)));
         let revocations =
-            settings.revocations.iter().map(|it| ("revocations", report.resolve(&it.file)));
+            settings.revocations.iter().map(|it| (REVOCATIONS, report.resolve(&it.file)));
         Self { urgent_files: users.chain(revocations).collect(), report }
     }
 
     fn only(&self, wanted: impl Fn(&Path) -> bool) -> Contents {
         let mut contents = self.report.contents.clone();
-        contents.0.retain(|path, _| wanted(path));
+        contents.retain(wanted);
         contents
     }
 }
@@ -120,7 +121,7 @@ impl Reloader {
     async fn reload(&mut self) {
         // A file that is still changing keeps its old content, and holds up no other.
         let unsettled = self.served.only(|path| self.watch.settled(path).is_none());
-        for path in unsettled.0.keys() {
+        for path in unsettled.files.keys() {
             tracing::warn!(file = %path.display(), "a file is still changing, so its old content counts for now");
         }
         let Attempt { files, outcome } = self.attempt(unsettled).await;
@@ -151,7 +152,7 @@ impl Reloader {
 
     /// Shutting someone out must not wait until a fault elsewhere is mended.
     async fn reload_alone(&mut self, name: &str, path: &Path) {
-        let serving = self.served.report.contents.0.get(path).map(|(stamp, _)| stamp);
+        let serving = self.served.report.contents.files.get(path).map(|(stamp, _)| stamp);
         if self.watch.settled(path).is_none_or(|settled| Some(settled) == serving) {
             return;
         }
@@ -160,6 +161,25 @@ impl Reloader {
                 self.count("success");
                 tracing::info!("the {name} file was reloaded, under the previous configuration");
             }
+            Err(Failure::Faulty(_)) if name == REVOCATIONS => self.add_revocations(path).await,
+            Err(Failure::Faulty(_)) => {}
+            Err(Failure::MayPass(_) | Failure::Interrupted) => {
+                self.retry_at = Some(Instant::now() + RETRY_AFTER)
+            }
+        }
+    }
+
+    /// The sound entries of a rejected edit count beside the last good list, since they only stop more.
+    async fn add_revocations(&mut self, path: &Path) {
+        let (mut contents, path) = (self.served.only(|_| true), path.to_owned());
+        let with_the_edit = spawn_blocking(move || {
+            contents.add_rejected_edit(&path, RevocationList::can_take_from).then_some(contents)
+        });
+        let Ok(Some(contents)) = with_the_edit.await else { return };
+        match self.attempt(contents).await.outcome {
+            Ok(()) => tracing::warn!(
+                "the sound entries of the rejected revocations file were added to the previous list"
+            ),
             Err(Failure::Faulty(_)) => {}
             Err(Failure::MayPass(_) | Failure::Interrupted) => {
                 self.retry_at = Some(Instant::now() + RETRY_AFTER)
@@ -176,8 +196,13 @@ impl Reloader {
         let old = self.running.system.load_full();
         // Settles readiness on the old providers, before new ones that are untried replace them.
         self.readiness.check(&old.providers);
-        let fresh =
-            self.served.report.contents.0.keys().filter(|path| !pinned.0.contains_key(*path));
+        let fresh = self
+            .served
+            .report
+            .contents
+            .files
+            .keys()
+            .filter(|path| !pinned.files.contains_key(*path));
         let expected: Vec<_> =
             fresh.map(|path| (path.clone(), self.watch.settled(path).cloned())).collect();
         let input = self.input.clone();

@@ -32,6 +32,7 @@ pub use self::resolve::provider_config::{
     ClientConfig, Discovery, KeyRefresh, KeySource, ProviderConfig, TokenPlace,
 };
 pub(crate) use self::resolve::provider_config::{ListClaim, MIN_SECRET_BYTES};
+use self::resolve::revocation_entries::Known;
 pub(crate) use self::resolve::revocations::RevocationList;
 pub use self::resolve::revocations::WrittenRevocations;
 use self::resolve::route::Forwarding;
@@ -223,7 +224,7 @@ impl Config {
             .unwrap_or_default();
         let revocations = settings.revocations.as_ref().and_then(|written| {
             let names = settings.providers.keys().map(|name| name.as_str()).collect();
-            let known = revocations::Known { names, providers: &providers, users: &users };
+            let known = Known { names, providers: &providers, users: &users };
             revocations::load(&written.file, &known, report)
         });
         let mut config = Self {

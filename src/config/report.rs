@@ -10,6 +10,7 @@ use std::sync::Arc;
 use crate::message::printable;
 
 const MAX_FILE_BYTES: u64 = 256 << 20;
+const MAX_REJECTED_EDITS: usize = 8;
 /// Of faults, and of warnings, in a file that a program may have written.
 const MAX_FINDINGS: usize = 20;
 
@@ -42,11 +43,41 @@ pub struct Report {
 
 /// Files as they were when they were read.
 #[derive(Clone, Default)]
-pub(crate) struct Contents(pub HashMap<PathBuf, (Stamp, Arc<Vec<u8>>)>);
+pub(crate) struct Contents {
+    pub files: HashMap<PathBuf, (Stamp, Arc<Vec<u8>>)>,
+    /// Later versions of those files that a reload rejected, oldest first.
+    rejected_edits: Vec<(PathBuf, Arc<Vec<u8>>)>,
+}
+
+impl Contents {
+    pub fn retain(&mut self, is_wanted: impl Fn(&Path) -> bool) {
+        self.files.retain(|path, _| is_wanted(path));
+        self.rejected_edits.retain(|(path, _)| is_wanted(path));
+    }
+
+    /// Keeps what the file holds now as a rejected edit, if that is new and `is_of_use`.
+    pub fn add_rejected_edit(&mut self, path: &Path, is_of_use: fn(&[u8]) -> bool) -> bool {
+        let Ok(bytes) = Report::default().read(path) else { return false };
+        let edit = (path.to_owned(), bytes);
+        if self.rejected_edits.contains(&edit) || !is_of_use(&edit.1) {
+            return false;
+        }
+        if self.rejected_edits.len() == MAX_REJECTED_EDITS {
+            self.rejected_edits.remove(0);
+        }
+        self.rejected_edits.push(edit);
+        true
+    }
+
+    pub fn rejected_edits_of(&self, path: &Path) -> impl Iterator<Item = &[u8]> {
+        let edits = self.rejected_edits.iter().filter(move |(edited, _)| edited == path);
+        edits.map(|(_, bytes)| bytes.as_slice())
+    }
+}
 
 impl fmt::Debug for Contents {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_list().entries(self.0.keys()).finish()
+        f.debug_list().entries(self.files.keys()).finish()
     }
 }
 
@@ -154,7 +185,7 @@ impl Report {
     }
 
     pub(super) fn read(&mut self, path: &Path) -> Result<Arc<Vec<u8>>, String> {
-        if let Some((stamp, bytes)) = self.contents.0.get(path) {
+        if let Some((stamp, bytes)) = self.contents.files.get(path) {
             self.files.push((path.to_owned(), stamp.clone()));
             return Ok(bytes.clone());
         }
@@ -168,7 +199,7 @@ impl Report {
             Ok(length) if length as u64 == MAX_FILE_BYTES => Err("is larger than 256 MiB".into()),
             Ok(_) => {
                 let bytes = Arc::new(bytes);
-                self.contents.0.insert(path.to_owned(), (stamp, bytes.clone()));
+                self.contents.files.insert(path.to_owned(), (stamp, bytes.clone()));
                 Ok(bytes)
             }
             Err(error) => {

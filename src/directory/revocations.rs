@@ -41,6 +41,10 @@ impl Ancestry {
 }
 
 impl Revocations {
+    pub fn list(&self) -> &RevocationList {
+        &self.0
+    }
+
     /// A token or a session, by its `jti` and `sid`.
     pub fn check_ids(&self, provider: &str, claims: &Claims) -> Result<(), Refusal> {
         for (claim, listed) in [("jti", &self.0.tokens), ("sid", &self.0.sessions)] {

@@ -181,3 +181,92 @@ token_service: {{grants: [jwt_bearer, password, refresh_token], audiences: order
         gate.allows(with(&grant(&password).await)).await;
     }
 }
+
+#[apply(timed_test)]
+async fn entries_that_yaml_has_joined_are_reported_and_each_of_them_applies() {
+    let issuer = Issuer::start().await;
+    let joined = "tokens:\n  - idp:old\n    - idp:new\n  - idp:other\n";
+    let folder = folder().with("revoked.yaml", joined);
+    let gate = Gate::start_in(folder, &issuer.config("", FILE)).await;
+    let with = |jti| get("/").bearer(&issuer.token(json!({"jti": jti})));
+    gate.logged("tokens[0]: is read as one entry, but holds several").await;
+    for text in [
+        &format!("{joined}# again"),
+        "tokens:\n  - idp:other\n  - idp:old\n    - 'idp:new'\n",
+        "tokens:\n  idp:old\n  idp:new\n  idp:other\n",
+        "tokens: |\n  idp:old\n  idp:new\n  idp:other\n",
+        "tokens:\n  - idp:old,idp:new\n  - idp:other\n",
+    ] {
+        revoke(&gate, "{}").await;
+        revoke(&gate, text).await;
+        for jti in ["old", "new", "other"] {
+            gate.refuses(with(jti), 401, "revoked").await;
+        }
+        gate.allows(with("newer")).await;
+    }
+    gate.logged("tokens[1]: is read as one entry, but holds several").await;
+}
+
+#[apply(timed_test)]
+async fn every_entry_that_can_match_no_credential_draws_a_warning() {
+    let folder = Folder::new().with("users.yaml", "users: {ann: {}, 'Jo (temp)': {}}");
+    let providers = "{p: {issuer: 'https://p.test', audiences: a}, keys: {accepts: api_key}}";
+    let files = format!("{FILE}\nusers: {{file: users.yaml}}");
+    let config = format!("upstream: http://a\nproviders: {providers}\n{files}");
+    let key = format!("cgk_{}", "0".repeat(64));
+    let unusable_ids =
+        ["a", "p:*", "p:ab*", "p:a b", "p:a#note", "p:“a”", "p:a\u{200b}", "p:${JTI}"];
+    let more =
+        ["p:p:a", "p:<jti>", "P:a", "keys:a", &format!("p:{key}"), "p:eyJhbGci.eyJzdWI.c2ln"];
+    let ids = unusable_ids.iter().chain(&more).map(|id| (json!({"tokens": [id]}), true));
+    let usable_ids = ["p:AT.a-b_c", "p:urn:uuid:1", "p:a+b/c==", "self:a"];
+    let ids = ids.chain(usable_ids.iter().map(|id| (json!({"sessions": [id]}), false)));
+    let principals = [
+        ("p:*@x.test", true),
+        ("p:a p:b", true),
+        ("p:a\u{a0}", true),
+        ("keys:nobody", true),
+        ("nobody", true),
+        ("p:CN=Jürgen O'Neil,OU=x", false),
+        ("p:auth0|1", false),
+        ("p:CORP\\\\a", false),
+        ("keys:ann", false),
+        ("Jo (temp)", false),
+    ];
+    let principals =
+        principals.map(|(name, bad)| (json!({"principals": {name: "2026-01-01"}}), bad));
+    for (file, is_unusable) in ids.chain(principals) {
+        folder.write("revoked.yaml", file.to_string());
+        let output = folder.check(&config).await;
+        let is_reported = output.stderr.contains("warning: revoked.yaml");
+        assert_eq!((output.code, is_reported), (0, is_unusable), "{file}: {output:?}");
+        assert!(!output.stderr.contains(&key) && !output.stderr.contains("eyJ"));
+    }
+}
+
+#[apply(timed_test)]
+async fn the_sound_entries_of_an_edit_apply_whatever_is_wrong_with_the_others() {
+    let issuer = Issuer::start().await;
+    let folder = folder().with("revoked.yaml", "tokens: ['idp:*', idp:a]");
+    let gate = Gate::start_in(folder, &issuer.config("", FILE)).await;
+    let revoked = async || {
+        let mut refused = String::new();
+        for jti in ["a", "b", "c", "d", "e"] {
+            let reply = gate.send(get("/").bearer(&issuer.token(json!({"jti": jti})))).await;
+            refused += if reply.status == 401 { jti } else { "" };
+        }
+        refused
+    };
+    assert_eq!(revoked().await, "a");
+    for (text, result, expected) in [
+        ("tokens: ['idp:*', idp:a, idp: x, idp:b]", "success", "ab"),
+        // `idp:a` has lost its prefix, so the previous list stays.
+        ("tokens: ['idp:*', a, idp: x, idp:b, idp:c]", "failure", "abc"),
+        ("tokens: [idp:d]\nprincipals: {idp:u: yesterday}", "failure", "abcd"),
+        ("", "failure", "abcd"),
+        ("tokens: [idp:e]", "success", "e"),
+    ] {
+        gate.reloads(result, || gate.folder.write("revoked.yaml", text)).await;
+        assert_eq!(revoked().await, expected, "{text}");
+    }
+}

@@ -13,6 +13,7 @@ pub mod preset;
 pub mod provider;
 pub mod provider_config;
 mod resolver;
+pub mod revocation_entries;
 pub mod revocations;
 pub mod route;
 mod token_places;

@@ -1,4 +1,4 @@
-//! Reads the revocations file. An entry that is not understood is a fault, since it would stop nobody.
+//! Reads the revocations file. An entry that would stop nobody is reported, and the others apply.
 
 use std::collections::{HashMap, HashSet};
 use std::path::Path;
@@ -6,7 +6,7 @@ use std::path::Path;
 use indexmap::IndexSet;
 
 use super::provider_config::ProviderConfig;
-use super::user_table::UserTable;
+use super::revocation_entries::{Known, Section, check_form};
 use crate::clock::{self, Time};
 use crate::config::read::yaml::Node;
 use crate::config::read::{de, large};
@@ -24,6 +24,8 @@ pub struct RevocationList {
     pub sessions: HashSet<[u8; 32]>,
     /// Principals and user names, each with the time before which nothing counts.
     pub principals: HashMap<[u8; 32], Time>,
+    /// How many of the file's entries are not of the form provider:id.
+    malformed: usize,
 }
 
 /// The file as it is written. A section or a principal may come twice, as when lines are appended.
@@ -36,46 +38,95 @@ pub struct WrittenRevocations {
     pub faults: Vec<(String, String)>,
 }
 
-/// What the entries may name.
-pub struct Known<'a> {
-    /// Of every provider, the disabled ones too.
-    pub names: HashSet<&'a str>,
-    pub providers: &'a [ProviderConfig],
-    pub users: &'a UserTable,
+/// The file, with its entries apart from what is wrong with its structure.
+#[derive(Default)]
+struct Parsed {
+    /// Its `faults` keep the file from loading.
+    written: WrittenRevocations,
+    /// The place of each of `written.tokens`, then the same for `sessions`.
+    positions: [Vec<usize>; 2],
+    malformed: Vec<Malformed>,
+}
+
+/// An entry that is not of the form provider:id.
+struct Malformed {
+    section: Section,
+    place: String,
+    text: String,
+    problem: &'static str,
+}
+
+impl RevocationList {
+    /// Whether it has a new malformed entry and lacks one of `old`, which that entry may have been.
+    pub fn may_have_damaged_one_of(&self, old: &Self) -> bool {
+        let keeps_all = self.tokens.is_superset(&old.tokens)
+            && self.sessions.is_superset(&old.sessions)
+            && old.principals.keys().all(|name| self.principals.contains_key(name));
+        self.malformed > old.malformed && !keeps_all
+    }
+
+    /// Whether a file that was rejected has any entry that could apply all the same.
+    pub fn can_take_from(rejected: &[u8]) -> bool {
+        Parsed::of(rejected).is_ok_and(|Parsed { written, .. }| {
+            written.tokens.len() + written.sessions.len() + written.principals.len() > 0
+        })
+    }
+
+    fn add(&mut self, parsed: &Parsed, known: &Known<'_>) {
+        let Parsed { written, malformed, .. } = parsed;
+        for (section, entries, digests) in [
+            (Section::Tokens, &written.tokens, &mut self.tokens),
+            (Section::Sessions, &written.sessions, &mut self.sessions),
+        ] {
+            let malformed = malformed.iter().filter(|it| it.section == section).map(|it| &it.text);
+            let joined = entries.iter().chain(malformed).flat_map(|it| known.joined_entries(it));
+            digests.reserve(entries.len());
+            let all = entries.iter().map(String::as_str).chain(joined);
+            add_under_every_name(all, known.providers, digests);
+        }
+        for (name, time) in &written.principals {
+            // One of our own tokens stands for the user or principal in its `sub`.
+            let name = name.strip_prefix("self:").unwrap_or(name);
+            let latest = self.principals.entry(sha256(name)).or_insert(*time);
+            *latest = time.max(*latest);
+        }
+    }
 }
 
 pub fn load(path: &Path, known: &Known<'_>, report: &mut Report) -> Option<RevocationList> {
-    let written = report.load("revocations.file", path, WrittenRevocations::parse)?;
+    let parsed = report.load("revocations.file", path, Parsed::of)?;
     report.about(path, |report| {
-        for (place, fault) in &written.faults {
+        for (place, fault) in &parsed.written.faults {
             report.fault(place, fault);
         }
-        warn_of_strangers(&written, known, report);
+        for Malformed { place, problem, .. } in &parsed.malformed {
+            report.warn(place, problem);
+        }
+        warn_of_doubtful_entries(&parsed, known, report);
+        warn_of_unknown_names(&parsed.written, known, report);
     });
-
-    let mut principals = HashMap::new();
-    for (name, time) in &written.principals {
-        // One of our own tokens stands for the user or principal in its `sub`.
-        let name = name.strip_prefix("self:").unwrap_or(name);
-        let latest = principals.entry(sha256(name)).or_insert(*time);
-        *latest = time.max(*latest);
+    let mut list = RevocationList { malformed: parsed.malformed.len(), ..Default::default() };
+    list.add(&parsed, known);
+    for rejected in report.contents.rejected_edits_of(&report.resolve(path)) {
+        if let Ok(parsed) = Parsed::of(rejected) {
+            list.add(&parsed, known);
+        }
     }
-    Some(RevocationList {
-        tokens: under_every_name(&written.tokens, known.providers),
-        sessions: under_every_name(&written.sessions, known.providers),
-        principals,
-    })
+    Some(list)
 }
 
 /// Providers that share an issuer see the same tokens.
-fn under_every_name(entries: &[String], providers: &[ProviderConfig]) -> HashSet<[u8; 32]> {
+fn add_under_every_name<'e>(
+    entries: impl Iterator<Item = &'e str>,
+    providers: &[ProviderConfig],
+    digests: &mut HashSet<[u8; 32]>,
+) {
     let twins_of = |name: &str| -> Vec<&str> {
         let Some(named) = providers.iter().find(|it| *it.name == *name) else { return Vec::new() };
         let twins = providers.iter().filter(|it| it.issuers.shared_with(&named.issuers).is_some());
         twins.map(|it| &*it.name).filter(|twin| *twin != name).collect()
     };
     let mut twins = HashMap::new();
-    let mut digests = HashSet::with_capacity(entries.len());
     for entry in entries {
         let (provider, id) = entry.split_once(':').unwrap_or_default();
         digests.insert(sha256(entry));
@@ -83,31 +134,57 @@ fn under_every_name(entries: &[String], providers: &[ProviderConfig]) -> HashSet
             digests.insert(sha256([twin, ":", id].concat()));
         }
     }
-    digests
 }
 
-/// No fault, or taking a provider or a user out would keep the whole list from loading.
-fn warn_of_strangers(written: &WrittenRevocations, known: &Known<'_>, report: &mut Report) {
+fn warn_of_doubtful_entries(parsed: &Parsed, known: &Known<'_>, report: &mut Report) {
+    let Parsed { written, positions: [of_tokens, of_sessions], .. } = parsed;
+    for (section, name, entries, positions) in [
+        (Section::Tokens, "tokens", &written.tokens, of_tokens),
+        (Section::Sessions, "sessions", &written.sessions, of_sessions),
+    ] {
+        for (entry, position) in entries.iter().zip(positions) {
+            if let Some(doubt) = known.doubt(entry, section) {
+                report.warn(&format!("{name}[{position}]"), doubt);
+            }
+        }
+    }
+    for (name, _) in &written.principals {
+        if let Some(doubt) = known.doubt(name, Section::Principals) {
+            report.warn(&place_of_principal(name), doubt);
+        }
+    }
+}
+
+/// These are no errors, or taking a provider or a user out would keep the whole list from loading.
+fn warn_of_unknown_names(written: &WrittenRevocations, known: &Known<'_>, report: &mut Report) {
     let principals = written.principals.iter().map(|(name, _)| name);
-    let mut strangers = IndexSet::new();
+    let principals = principals.filter(|name| !known.users.contains(name));
+    let mut unknown = IndexSet::new();
     for entry in written.tokens.iter().chain(&written.sessions).chain(principals) {
-        let stranger = match entry.split_once(':') {
-            _ if known.users.contains(entry) => continue,
-            Some((provider, _)) if provider == "self" || known.names.contains(provider) => continue,
+        unknown.insert(match entry.split_once(':') {
+            Some((provider, _)) if known.has_provider(provider) => continue,
             Some((provider, _)) => (provider, "is not a provider, so its entries stop nobody"),
             None => {
                 (&**entry, "is neither provider:id nor in the users file, so it may stop nobody")
             }
-        };
-        strangers.insert(stranger);
+        });
     }
-    for (name, message) in strangers {
+    for (name, message) in unknown {
         report.warn("", format!("`{}` {message}", clip(name.escape_debug(), 60)));
     }
 }
 
 impl WrittenRevocations {
+    /// A malformed entry is among its `faults`.
     pub fn parse(bytes: &[u8]) -> Result<Self, String> {
+        let Parsed { mut written, malformed, .. } = Parsed::of(bytes)?;
+        written.faults.extend(malformed.into_iter().map(|it| (it.place, it.problem.into())));
+        Ok(written)
+    }
+}
+
+impl Parsed {
+    fn of(bytes: &[u8]) -> Result<Self, String> {
         let text = text::large_document(bytes)?;
         let tree = large::parse(&text, None).map_err(|error| format!("is not YAML: {error}"))?;
         let Node::Map(sections) = tree else {
@@ -118,11 +195,11 @@ impl WrittenRevocations {
         if sections.is_empty() && !text.lines().any(has_braces) {
             return Err("is empty; for no revocations, write `tokens: []`".into());
         }
-        let mut written = Self::default();
+        let mut parsed = Self::default();
         for (name, section) in sections {
-            written.add_section(&name, section);
+            parsed.add_section(&name, section);
         }
-        Ok(written)
+        Ok(parsed)
     }
 
     fn add_section(&mut self, name: &str, section: Node) {
@@ -136,62 +213,56 @@ impl WrittenRevocations {
             ("tokens" | "sessions", _) => "expected a list of provider:id, or [] for none".into(),
             _ => format!("is not a section; {}", de::suggest(name, SECTIONS)),
         };
-        self.faults.push((clip(name.escape_debug(), 40), fault));
+        self.written.faults.push((clip(name.escape_debug(), 40), fault));
     }
 
-    fn add_ids(&mut self, section: &str, items: Vec<Node>) {
-        let list = if section == "tokens" { &mut self.tokens } else { &mut self.sessions };
+    fn add_ids(&mut self, name: &str, items: Vec<Node>) {
+        let [of_tokens, of_sessions] = &mut self.positions;
+        let (section, list, positions) = match name {
+            "tokens" => (Section::Tokens, &mut self.written.tokens, of_tokens),
+            _ => (Section::Sessions, &mut self.written.sessions, of_sessions),
+        };
         for (position, item) in items.into_iter().enumerate() {
-            let entry = text_of(item);
-            match check_entry(&entry) {
-                Ok(()) => list.push(entry),
-                Err(fault) => self.faults.push((format!("{section}[{position}]"), fault.into())),
+            let text = text_of(item);
+            match check_form(&text, section) {
+                Ok(()) => {
+                    list.push(text);
+                    positions.push(position);
+                }
+                Err(problem) => {
+                    let place = format!("{name}[{position}]");
+                    self.malformed.push(Malformed { section, place, text, problem });
+                }
             }
         }
     }
 
     fn add_principals(&mut self, entries: Vec<(String, Node)>) {
-        for (name, time) in entries {
-            let checked = if name.contains(':') { check_entry(&name) } else { check_id(&name) };
-            match checked.map_err(String::from).and_then(|()| clock::parse(&text_of(time))) {
-                Ok(time) => self.principals.push((name, time)),
-                Err(fault) => {
-                    let place = format!("principals.{}", clip(name.escape_debug(), 60));
-                    self.faults.push((place, fault));
+        let section = Section::Principals;
+        for (text, time) in entries {
+            match (check_form(&text, section), clock::parse(&text_of(time))) {
+                (Ok(()), Ok(time)) => self.written.principals.push((text, time)),
+                // The entry names someone, who must not pass for want of a time.
+                (Ok(()), Err(error)) => {
+                    self.written.faults.push((place_of_principal(&text), error))
+                }
+                (Err(problem), _) => {
+                    let place = place_of_principal(&text);
+                    self.malformed.push(Malformed { section, place, text, problem });
                 }
             }
         }
     }
 }
 
+fn place_of_principal(name: &str) -> String {
+    format!("principals.{}", clip(name.escape_debug(), 60))
+}
+
 fn text_of(node: Node) -> String {
     match node {
         Node::Scalar(scalar) => scalar.text,
         _ => String::new(),
-    }
-}
-
-/// A fault never shows the entry, which may be a token that was pasted whole.
-fn check_entry(entry: &str) -> Result<(), &'static str> {
-    match entry.split_once(':') {
-        Some((provider, id)) if !provider.is_empty() && provider.trim() == provider => check_id(id),
-        _ => Err("expected provider:id, with no space after the colon"),
-    }
-}
-
-fn check_id(id: &str) -> Result<(), &'static str> {
-    if id.is_empty() || id.trim() != id {
-        Err("has an id that is empty, or has a space at one end")
-    } else if id == "*" {
-        Err(
-            "is compared exactly, with no wildcard; to stop all of a provider's callers, disable it",
-        )
-    } else if id.starts_with("eyJ") && id.split('.').count() == 3 {
-        Err("is a whole token; write its `jti`, its `sid` or its caller's id")
-    } else if id.split([',', ';']).skip(1).any(|rest| rest.starts_with(' ') && rest.contains(':')) {
-        Err("is read as one entry; write several as a list")
-    } else {
-        Ok(())
     }
 }
 

@@ -1,0 +1,132 @@
+//! Whether an entry of the revocations file can match a credential.
+//!
+//! Entries are compared exactly, so one that YAML or a paste has changed stops nobody. An entry passes
+//! only if it is made of the characters that ids have.
+
+use std::collections::HashSet;
+
+use super::provider_config::ProviderConfig;
+use super::user_table::UserTable;
+use crate::message::is_invisible;
+
+/// Those of UUIDs, base64, URNs and the ids of the usual providers, beside letters and digits.
+const ID_PUNCTUATION: &str = "-_.~:/+=@|";
+/// What a principal may have too: it can be an address, a Windows account or a certificate's subject.
+const NAME_PUNCTUATION: &str = " ,'\\#!$&()%?";
+
+/// What the entries may name.
+pub struct Known<'a> {
+    /// Of every provider, the disabled ones too.
+    pub names: HashSet<&'a str>,
+    pub providers: &'a [ProviderConfig],
+    pub users: &'a UserTable,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Section {
+    Tokens,
+    Sessions,
+    Principals,
+}
+
+/// For what is certainly no entry. The error never shows it, since it may be a whole token.
+pub fn check_form(entry: &str, section: Section) -> Result<(), &'static str> {
+    let id = match entry.split_once(':') {
+        Some((provider, id)) if !provider.is_empty() && provider.trim() == provider => id,
+        None if section == Section::Principals => entry,
+        _ => return Err("expected provider:id, with no space after the colon"),
+    };
+    let is_a_jwt = id.starts_with("eyJ") && id.split('.').count() == 3;
+    if id.is_empty() || id.trim() != id {
+        Err("has an id that is empty, or has a space at one end")
+    } else if id == "*" {
+        Err(
+            "is compared exactly, with no wildcard; to stop all of a provider's callers, disable it",
+        )
+    } else if is_a_jwt {
+        Err("is a whole token; write its `jti`, its `sid` or its caller's id")
+    } else if id.split([',', ';']).skip(1).any(|rest| rest.starts_with(' ') && rest.contains(':')) {
+        Err("is read as one entry; write several as a list")
+    } else {
+        Ok(())
+    }
+}
+
+impl Known<'_> {
+    pub fn has_provider(&self, name: &str) -> bool {
+        name == "self" || self.names.contains(name)
+    }
+
+    /// Why an entry of the right form probably stops nobody, and the fix. It never shows the entry.
+    pub fn doubt(&self, entry: &str, section: Section) -> Option<&'static str> {
+        if section == Section::Principals && self.users.contains(entry) {
+            return None;
+        }
+        let (provider, id) = entry.split_once(':').unwrap_or(("", entry));
+        let is_usual = |character: char| match section {
+            _ if character.is_ascii_alphanumeric() || ID_PUNCTUATION.contains(character) => true,
+            Section::Principals => {
+                NAME_PUNCTUATION.contains(character)
+                    || (character.is_alphanumeric() && !is_invisible(character))
+            }
+            Section::Tokens | Section::Sessions => false,
+        };
+        if self.joined_entries(entry).any(|part| !entry.starts_with(part)) || id.contains(" - ") {
+            Some(
+                "is read as one entry, but holds several; start each on its own line with `- `, \
+                 all at the same indentation",
+            )
+        } else if !id.chars().all(is_usual)
+            || id.ends_with([',', '\''])
+            || id.starts_with(['\'', '$'])
+        {
+            Some(
+                "has a character that no id usually has, such as a space, a quote or `*`, and is \
+                 compared exactly; write the id alone",
+            )
+        } else if id.strip_prefix(provider).is_some_and(|rest| rest.starts_with(':')) {
+            Some("names its provider twice; write provider:id")
+        } else if is_a_secret_of_ours(id) {
+            Some(
+                "is an API key or a refresh token; take a key out of the users file, \
+                 or list its caller under `principals`",
+            )
+        } else {
+            self.doubt_of_provider(provider, id, section)
+        }
+    }
+
+    fn doubt_of_provider(&self, name: &str, id: &str, section: Section) -> Option<&'static str> {
+        let provider = self.providers.iter().find(|provider| *provider.name == *name)?;
+        let has_ids = provider.takes_tokens() || provider.login().is_some();
+        match section {
+            Section::Tokens | Section::Sessions if provider.accepts.is_some() || !has_ids => Some(
+                "names a provider whose credentials have no `jti` or `sid`; \
+                 list the caller under `principals`",
+            ),
+            Section::Principals if provider.accepts.is_some() && !self.users.contains(id) => {
+                Some("names nobody in the users file; write the user's name")
+            }
+            _ => None,
+        }
+    }
+
+    /// The entries that a text was probably meant to be, where it has joined several or has stray
+    /// characters around one. Applying them too can only stop more.
+    pub fn joined_entries<'e>(&self, text: &'e str) -> impl Iterator<Item = &'e str> {
+        let is_a_gap = |character: char| character.is_whitespace() || ",;".contains(character);
+        let is_stray = |it: char| "\"'“”‘’[]".contains(it) || is_invisible(it);
+        let words =
+            text.split(is_a_gap).map(move |it| it.trim_start_matches('-').trim_matches(is_stray));
+        words.filter(move |word| {
+            let names_a_provider = word.split_once(':').is_some_and(|it| self.has_provider(it.0));
+            *word != text && names_a_provider && check_form(word, Section::Tokens).is_ok()
+        })
+    }
+}
+
+fn is_a_secret_of_ours(id: &str) -> bool {
+    let is_a_refresh_token =
+        id.split(['~', '.']).map(str::len).eq([43, 43, 43]) && id.contains('~');
+    id.starts_with("cgk_") || is_a_refresh_token
+}
