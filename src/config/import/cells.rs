@@ -63,11 +63,23 @@ pub fn tidy(cell: &str) -> String {
     let cell = trim(cell);
     // After a space or `=`, the parser takes quotes as part of the text.
     let quoted = cell.trim_start_matches('=').strip_prefix('"').and_then(|it| it.strip_suffix('"'));
-    let marked = cell.strip_prefix('\'').filter(|rest| {
-        rest.starts_with(|c: char| c.is_ascii_digit() || "=+-@".contains(c))
-            && !rest.ends_with('\'')
-    });
+    let marked = cell
+        .strip_prefix('\'')
+        .filter(|rest| rest.is_empty() || (is_no_plain_text(rest) && !rest.ends_with('\'')));
     trim(quoted.filter(|inner| !inner.contains('"')).or(marked).unwrap_or(cell)).into()
+}
+
+/// Whether a spreadsheet would take it for a number or a formula, were it not marked as text.
+fn is_no_plain_text(cell: &str) -> bool {
+    cell.starts_with(|c: char| c.is_ascii_digit() || "=+-@".contains(c))
+}
+
+/// Whether an export has put an apostrophe before each text of a column, as Auth0's does. A name such
+/// as `'t Hooft` has one of its own. `cells` are those that are filled in, as [`tidy`] leaves them.
+pub fn are_all_marked<'c>(mut cells: impl Iterator<Item = &'c str> + Clone) -> bool {
+    let is_marked = |cell: &str| cell.starts_with('\'');
+    cells.clone().any(|cell| is_marked(cell) && !cell.ends_with('\''))
+        && cells.all(|cell| is_marked(cell) || is_no_plain_text(cell))
 }
 
 /// For a value that is compared exactly.
@@ -85,6 +97,8 @@ pub fn check_exact(value: &str) -> Result<(), String> {
         "holds a line break, or an invisible or damaged character; type it again"
     } else if value.starts_with(['"', '“']) || value.ends_with(['"', '”']) {
         "has a stray quote; take it out, and any space between the separator and an opening quote"
+    } else if value.starts_with(['\'', '‘', '’']) {
+        "starts with an apostrophe, which the other cells of its column do not; take it out"
     } else {
         return Ok(());
     };

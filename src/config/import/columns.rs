@@ -1,15 +1,12 @@
 //! Which column holds what.
 
-use super::cells::{self, Answer};
+use super::cells;
 use super::fields::{FIELDS, Field, squash};
 use super::options::Options;
 use super::table::Table;
+use super::unused;
 use crate::config::report::Report;
 use crate::message::list;
-
-/// Parts of a heading that may be about who is shut out.
-const OF_ACCESS: &str =
-    "status enabled disabled locked blocked deleted suspended deactivat expir accountcontrol";
 
 /// The columns that are read. One may serve two fields, as an address that is also the id.
 pub struct Columns(Vec<(Field, usize)>);
@@ -110,19 +107,14 @@ fn is_a_count(table: &Table, column: usize) -> bool {
 /// A column that may say who is shut out is not dropped unasked.
 fn leave_out(table: &Table, column: usize, report: &mut Report) {
     let heading = table.header.cell(column);
-    let answers = || table.values(column).map(Answer::of);
-    if answers().next().is_none() {
+    if table.values(column).next().is_none() {
         return;
     }
-    let is_yes_or_no = answers().all(|answer| answer.is_some()) && !is_a_count(table, column);
-    let may_shut_out = is_yes_or_no
-        || answers().any(|answer| answer == Some(Answer::ShutOut))
-        || OF_ACCESS.split(' ').any(|part| squash(heading).contains(part));
     let place = match heading {
         "" => format!("column {}", column + 1),
         _ => format!("column `{heading}`"),
     };
-    if may_shut_out {
+    if unused::may_say_who_is_disabled(heading, table.values(column), is_a_count(table, column)) {
         report.fault(
             &place,
             format!(

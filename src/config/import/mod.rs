@@ -7,6 +7,7 @@ mod fields;
 mod options;
 mod rows;
 mod table;
+mod unused;
 mod write;
 
 pub use self::fields::Choice;

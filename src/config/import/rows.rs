@@ -9,6 +9,7 @@ use super::columns::Columns;
 use super::fields::Field;
 use super::options::Options;
 use super::table::{Row, Table};
+use super::unused;
 use crate::config::report::Report;
 use crate::config::settings::api_key::ApiKey;
 use crate::config::settings::users::User;
@@ -101,6 +102,10 @@ impl<'a> Reader<'a> {
             for column in columns.of(field) {
                 if table.values(column).next().is_some() {
                     states.push((column, field));
+                    if field == Field::Disabled && table.values(column).any(unused::is_a_date) {
+                        let hint = "disables everyone who has a date in it, even one in the future";
+                        report.advise(&place(column), hint);
+                    }
                 } else if field == Field::Enabled {
                     report.warn(&place(column), "is blank throughout, and so shuts nobody out");
                 }
@@ -188,6 +193,10 @@ impl<'a> Reader<'a> {
                 (Some(answer), Field::Enabled) => answer == Answer::Yes,
                 (Some(answer), _) => answer == Answer::No,
                 (None, Field::Disabled) if cell.is_empty() => true,
+                // HR systems write a date in the year 9999 for someone who has no end date.
+                (None, Field::Disabled) if unused::is_a_date(cell) => cell
+                    .split(|it: char| !it.is_ascii_digit())
+                    .any(|it| it == "9999" || it == "99991231"),
                 (None, _) => {
                     let heading = self.header.cell(column);
                     let found =

@@ -28,6 +28,18 @@ pub struct Row {
 }
 
 impl Table {
+    fn without_text_marks(mut self) -> Self {
+        for column in 0..self.header.cells.len() {
+            if !cells::are_all_marked(self.values(column)) {
+                continue;
+            }
+            for cell in self.rows.iter_mut().filter_map(|row| row.cells.get_mut(column)) {
+                *cell = cell.strip_prefix('\'').unwrap_or(cell).trim().to_owned();
+            }
+        }
+        self
+    }
+
     /// A column's cells that are not empty.
     pub fn values(&self, column: usize) -> impl Iterator<Item = &str> + Clone {
         self.rows.iter().map(move |row| row.cell(column)).filter(|cell| !cell.is_empty())
@@ -93,7 +105,7 @@ pub fn read(text: &str, options: &Options, report: &mut Report) -> Option<Table>
             report.warn(&row.place(), "has fewer cells than the header; see that none has shifted");
         }
     }
-    report.faults.is_empty().then_some(Table { header, rows })
+    report.faults.is_empty().then(|| Table { header, rows }.without_text_marks())
 }
 
 /// The separator, and how many rows stand above the header.

@@ -149,6 +149,29 @@ fn a_column_that_may_shut_someone_out_is_never_dropped_unasked() {
         ("deletedDateTime", "", "2024-01-01", true),
         ("State", "On leave", "Suspended", true),
         ("Left", "1", "", true),
+        ("Termination Date", "", "2024-01-31", true),
+        ("Fin", "", "31/01/2024", true),
+        ("Fin", "", "1/31/24 5:00 PM", true),
+        ("Fin", "", "31. Januar 2024", true),
+        ("Fin", "", "\"Jan 31, 2024\"", true),
+        ("Fin", "", "31-Jan", true),
+        ("Fin", "", "2024年1月31日", true),
+        ("Fin", "", "20240131", true),
+        ("Fin", "n/a", "2024-01-31T10:00:00Z", true),
+        ("Fin", "", "45322", true),
+        ("Fin", "0", "1706695200", true),
+        ("Employment", "Full-time", "Former employee", true),
+        ("Employment", "Active", "Sabbatical", true),
+        ("Notes", "", "resigned last spring", true),
+        ("OU", "Sales", "\"OU=Disabled Users,DC=x\"", true),
+        ("Reason for leaving", "", "Relocation", true),
+        ("Department", "Sales", "Terminated", true),
+        ("Hire Date", "2020-01-01", "2021-01-01", false),
+        ("created_at", "2020-01-01T10:00:00Z", "", false),
+        ("email_verified", "true", "false", false),
+        ("Zip", "30301", "45322", false),
+        ("Badge", "30301", "77001", false),
+        ("Team", "Legal department", "Marketing 2", false),
         ("State", "Ohio", "Texas", false),
         ("No.", "1", "2", false),
     ] {
@@ -156,6 +179,29 @@ fn a_column_that_may_shut_someone_out_is_never_dropped_unasked() {
         let says_it = run(&csv, &[]).is_err_and(|it| it.contains("may say who is shut out"));
         assert_eq!(says_it, is_asked, "{csv}");
         assert!(run(&csv, &[&format!("ignore={heading}")]).is_ok());
+    }
+}
+
+#[apply(timed_test)]
+fn a_date_in_a_column_that_is_mapped_as_disabled_disables() {
+    let csv = "user,id,End\nann,a,\nbob,b,2024-01-31\ncat,c,31.12.9999\ndan,d,45322\n";
+    let yaml = run(csv, &["disabled=End"]).unwrap();
+    let is_disabled = |name| yaml.contains(&format!("\"{name}\":\n    enabled: false"));
+    assert_eq!(["ann", "bob", "cat", "dan"].map(is_disabled), [false, true, false, true]);
+    assert!(run(csv, &["enabled=End"]).unwrap_err().contains("write yes or no"));
+}
+
+#[apply(timed_test)]
+fn the_apostrophe_before_each_text_of_an_export_is_no_part_of_it() {
+    let plain = "user_id,username,name,groups,blocked\n\
+                 auth0|1,ann,'t Hooft,staff,false\n7,bob,Bob,,true\n";
+    let marked = "user_id,username,name,groups,blocked\n\
+                  \"'auth0|1\",\"'ann\",\"''t Hooft\",\"'staff\",false\n\"'7\",\"'bob\",\"'Bob\",\"'\",true\n";
+    let yaml = run(plain, &[]).unwrap();
+    assert!(yaml.contains("\"kc:auth0|1\"") && yaml.contains("\"'t Hooft\""), "{yaml}");
+    assert_eq!(run(marked, &[]), Ok(yaml));
+    for mixed in [format!("{marked}auth0|3,'cat,,,false\n"), "user,id\nann,'a'\n".into()] {
+        assert!(run(&mixed, &[]).unwrap_err().contains("starts with an apostrophe"), "{mixed}");
     }
 }
 
