@@ -129,10 +129,12 @@ impl Directory {
     ) -> Result<Standing<'_>, Refusal> {
         let standing = match (self.users.with_identity(principal), unknown) {
             (Some((name, user)), _) => listed(name, user)?,
-            (None, UnknownUsers::Allow) if self.is_shut_out(principal) => {
-                return Err(disabled(principal));
-            }
-            (None, UnknownUsers::Allow) => Standing::Guest,
+            (None, UnknownUsers::Allow) => match &self.shut_out {
+                Some(list) if Box::pin(list.contains(principal)).await? => {
+                    return Err(disabled(principal));
+                }
+                _ => Standing::Guest,
+            },
             (None, UnknownUsers::Reject) => return Err(self.stranger(principal)),
             (None, UnknownUsers::Enroll | UnknownUsers::Apply) => {
                 match Box::pin(self.store()?.get(principal)).await? {
@@ -211,8 +213,8 @@ impl Directory {
     }
 
     /// For a caller who passes without being a user. It never waits, so it can run on cache hits too.
-    pub fn is_shut_out(&self, principal: &str) -> bool {
-        self.shut_out.as_ref().is_some_and(|shut_out| shut_out.contains(principal))
+    pub fn may_be_disabled(&self, principal: &str) -> bool {
+        self.shut_out.as_ref().is_some_and(|shut_out| shut_out.may_contain(principal))
     }
 
     /// Records a newcomer, and gives their user name if they may come in.

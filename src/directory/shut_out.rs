@@ -1,16 +1,18 @@
 //! The enrolled users who are disabled or denied, kept in memory.
 //!
 //! Under `unknown_users: allow` a request never waits on the store. But someone who was shut out
-//! while their provider enrolled must stay out, so the list is read in the background.
+//! while their provider enrolled must stay out, so the list is read in the background. Only while the
+//! store answers but cannot list its records is each caller looked up.
 
 use std::collections::HashSet;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, OnceLock, PoisonError, Weak};
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use tokio_util::task::AbortOnDropHandle;
 
-use super::enrollment::{DecisionMark, Enrollments, Status};
+use super::enrollment::{DecisionMark, Enrollment, Enrollments, Status};
 use crate::store;
 
 const POLL: Duration = Duration::from_secs(1);
@@ -21,6 +23,8 @@ pub struct ShutOut {
     principals: ArcSwap<HashSet<String>>,
     /// The mark that the store had when the list was read.
     read_at: Mutex<Option<DecisionMark>>,
+    /// Set while the store has decisions that could not be listed.
+    is_incomplete: AtomicBool,
     task: OnceLock<AbortOnDropHandle<()>>,
 }
 
@@ -30,11 +34,25 @@ impl ShutOut {
             enrollments,
             principals: ArcSwap::default(),
             read_at: Mutex::default(),
+            is_incomplete: AtomicBool::new(false),
             task: OnceLock::new(),
         })
     }
 
-    pub fn contains(&self, principal: &str) -> bool {
+    /// Whether the list has the principal, or is incomplete and so may lack them.
+    pub fn may_contain(&self, principal: &str) -> bool {
+        self.is_incomplete.load(Relaxed) || self.lists(principal)
+    }
+
+    /// It waits on the store only while the list is incomplete.
+    pub async fn contains(&self, principal: &str) -> Result<bool, store::Error> {
+        if !self.is_incomplete.load(Relaxed) {
+            return Ok(self.lists(principal));
+        }
+        Ok(self.enrollments.get(principal).await?.as_ref().is_some_and(is_refused))
+    }
+
+    fn lists(&self, principal: &str) -> bool {
         let principals = self.principals.load();
         !principals.is_empty() && principals.contains(principal)
     }
@@ -44,7 +62,9 @@ impl ShutOut {
         if self.task.get().is_some() {
             return;
         }
-        if let Err(error) = self.refresh().await {
+        if let Err(error) = self.refresh().await
+            && !self.is_incomplete.load(Relaxed)
+        {
             tracing::warn!(%error, "until the store answers, \
                 users who were disabled there pass under `unknown_users: allow`");
         }
@@ -53,24 +73,37 @@ impl ShutOut {
     }
 
     pub async fn refresh(&self) -> Result<(), store::Error> {
-        let mark = self.enrollments.decision_mark().await?;
+        // Through an outage the last list stands, so that the outage stops nobody else.
+        let mark = self.enrollments.decision_mark().await;
+        let mark = mark.inspect_err(|_| self.is_incomplete.store(false, Relaxed))?;
         let read_at = || self.read_at.lock().unwrap_or_else(PoisonError::into_inner);
         if read_at().as_ref() == Some(&mark) {
+            self.is_incomplete.store(false, Relaxed);
             return Ok(());
         }
-        let mut enrollments = self.enrollments.all().await?;
-        enrollments.retain(|one| matches!(one.status, Status::Denied | Status::Disabled));
+        let mut enrollments = self.enrollments.all().await.inspect_err(|error| {
+            if !self.is_incomplete.swap(true, Relaxed) {
+                tracing::error!(%error, "the store's users cannot be listed, so each request \
+                    under `unknown_users: allow` looks its caller up");
+            }
+        })?;
+        enrollments.retain(is_refused);
         self.principals.store(Arc::new(enrollments.into_iter().map(|one| one.principal).collect()));
         *read_at() = Some(mark);
+        self.is_incomplete.store(false, Relaxed);
         Ok(())
     }
+}
+
+fn is_refused(enrollment: &Enrollment) -> bool {
+    matches!(enrollment.status, Status::Denied | Status::Disabled)
 }
 
 async fn keep_fresh(list: Weak<ShutOut>) {
     loop {
         tokio::time::sleep(POLL).await;
         let Some(list) = list.upgrade() else { return };
-        // Through an outage the last list stands, and `store_errors_total` counts the tries.
+        // `store_errors_total` counts the tries that fail.
         let _ = list.refresh().await;
     }
 }

@@ -85,8 +85,9 @@ impl Cache {
             Some(key) => key.is_valid_at(time) && principal.provider.keyring.holds(key),
             None => true,
         };
-        let is_shut_out = principal.user.is_none() && self.directory.is_shut_out(&principal.name);
-        is_current && has_its_key && !is_shut_out
+        let may_be_disabled =
+            principal.user.is_none() && self.directory.may_be_disabled(&principal.name);
+        is_current && has_its_key && !may_be_disabled
     }
 }
 
