@@ -8,13 +8,14 @@ use crate::digest;
 use crate::message::printable;
 use crate::provider::{Provider, Providers};
 use crate::reason::Reason;
+use crate::store::Store;
 
 /// The arguments of `claimgate check`.
 #[derive(Args)]
 pub struct Check {
     #[command(flatten)]
     setup: Setup,
-    /// Also fetch each provider's keys, and try its introspection endpoint
+    /// Also fetch each provider's keys, try its introspection endpoint, and ask Redis whether it evicts
     #[arg(long)]
     online: bool,
     /// Fail on warnings too
@@ -27,16 +28,26 @@ impl Check {
         let setup = self.setup.without_variables_beside_a_file(given);
         let prepared = setup.prepare()?;
         print_warnings(&prepared.report);
-        let warnings = prepared.report.warnings.len();
-        if self.strict && warnings > 0 {
-            return Err(format!(
-                "{}: --strict allows no warnings, and found {warnings}",
-                setup.name()
-            ));
-        }
+        let check_strict = |warnings: usize| {
+            if self.strict && warnings > 0 {
+                let name = setup.name();
+                return Err(format!("{name}: --strict allows no warnings, and found {warnings}"));
+            }
+            Ok(())
+        };
+        check_strict(prepared.report.warnings.len())?;
         let system = &prepared.system;
-        if self.online && !runtime()?.block_on(try_providers(&system.providers)) {
-            return Ok(false);
+        if self.online {
+            let runtime = runtime()?;
+            let about_the_store =
+                system.store.as_ref().and_then(|store| runtime.block_on(try_store(store)));
+            if let Some(warning) = &about_the_store {
+                eprintln!("warning: store: {}", printable(warning));
+            }
+            if !runtime.block_on(try_providers(&system.providers)) {
+                return Ok(false);
+            }
+            check_strict(usize::from(about_the_store.is_some()))?;
         }
         say!(
             "{} is valid (providers: {}, routes: {})",
@@ -46,6 +57,12 @@ impl Check {
         );
         Ok(true)
     }
+}
+
+/// Gives a warning. The store may be out of reach from where a config is checked, so that is no error.
+async fn try_store(store: &Store) -> Option<String> {
+    let unknown = |error| Some(format!("it is not known whether Redis evicts keys, since {error}"));
+    store.eviction_warning().await.unwrap_or_else(unknown)
 }
 
 async fn try_providers(providers: &Providers) -> bool {

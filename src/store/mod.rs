@@ -24,7 +24,7 @@ use self::backend::Backend;
 pub use self::backend::{Error, If, Version};
 use self::health::Health;
 use self::marks::Marks;
-use self::redis::{Redis, Servers};
+use self::redis::{Eviction, Redis, Servers};
 use self::seal::Seal;
 use self::sqlite::Sqlite;
 use crate::clock::Time;
@@ -37,6 +37,8 @@ pub const FRESHNESS: Time = 2.0;
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// How often a delete that failed is tried again, and Redis is looked at for a loss.
 const PAUSE: Duration = Duration::from_secs(1);
+/// How often Redis is asked whether it evicts. The setting can change, and so can the primary.
+const EVICTION_PAUSE: Duration = Duration::from_secs(10);
 
 /// One store, opened at its first use.
 pub struct Store {
@@ -123,13 +125,20 @@ impl Store {
         self.guarded(self.open.get_or_try_init(|| self.connect(true))).await.map(drop)
     }
 
-    /// From now on, follows Redis's primary, and tells when it has lost its records.
+    /// From now on, follows Redis's primary, and tells when it has lost its records or can evict them.
     pub fn watch(self: &Arc<Self>) {
         let Location::Redis(redis) = &self.location else { return };
         self.watcher.call_once(|| {
             tokio::spawn(follow(Arc::downgrade(redis)));
+            tokio::spawn(warn_of_eviction(Arc::downgrade(redis)));
             tokio::spawn(watch(Arc::downgrade(self)));
         });
+    }
+
+    /// Why the store may drop records that have not expired, if it may. It writes nothing.
+    pub async fn eviction_warning(&self) -> Result<Option<String>, Error> {
+        let Location::Redis(redis) = &self.location else { return Ok(None) };
+        Ok(self.guarded(redis.eviction()).await?.warning())
     }
 
     /// Ends when the next loss is seen.
@@ -293,6 +302,24 @@ async fn follow(redis: Weak<Redis>) {
         tokio::time::sleep(PAUSE / 2).await;
         let Some(redis) = redis.upgrade() else { return };
         redis.follow_the_primary().await;
+    }
+}
+
+async fn warn_of_eviction(redis: Weak<Redis>) {
+    let mut known = Eviction::Never;
+    loop {
+        let Some(redis) = redis.upgrade() else { return };
+        let answer = tokio::time::timeout(TIMEOUT, redis.eviction()).await;
+        drop(redis);
+        let Ok(Ok(eviction)) = answer else {
+            tokio::time::sleep(PAUSE).await;
+            continue;
+        };
+        if let Some(warning) = eviction.warning().filter(|_| eviction != known) {
+            tracing::warn!("{warning}");
+        }
+        known = eviction;
+        tokio::time::sleep(EVICTION_PAUSE).await;
     }
 }
 

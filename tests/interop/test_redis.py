@@ -1,6 +1,7 @@
 """Sessions through the bad days of real Redis: alone, under Sentinel and as a cluster."""
 
 import re
+import subprocess
 import time
 from concurrent.futures import ThreadPoolExecutor
 
@@ -146,9 +147,9 @@ class Servers:
         self.wait(sentinel, "SENTINEL REPLICAS app", "slave")
         return {"sentinel": {"master": "app", "nodes": f"rediss://:pass@localhost:{sentinel}"}}, primary
 
-    def as_a_cluster(self):
+    def as_a_cluster(self, endpoint_type="hostname"):
         lines = ["enabled yes", "config-file {port}.nodes", "node-timeout 1500", "replica-validity-factor 0"]
-        lines += ["announce-hostname localhost", "preferred-endpoint-type hostname"]
+        lines += ["announce-hostname localhost", f"preferred-endpoint-type {endpoint_type}"]
         lines = DATA + "".join(f"cluster-{line}\n" for line in lines)
         ports = [self.start(f"{lines}cluster-port {free_port()}") for _ in range(6)]
         nodes = [f"127.0.0.1:{port}" for port in ports]
@@ -191,3 +192,70 @@ def test_sessions_come_back_after_a_primary_is_killed_under_load(lab, arrange):
     assert sign_in(gate.url)[0]["x-forwarded-user"] == "op:ann"
     assert "op:ann" in run(BINARY, "users", "list", "--config", gate.config)
     assert counted(gate, "store_resets_total") == 0
+
+
+def disabled_user_under_allow(lab, store, then=lambda: None):
+    """Enrolls `ann` and `bob`, disables `ann`, and gives a gate that admits unknown users."""
+    enrolling = lab.gate(store=store, defaults={"unknown_users": "enroll"})
+    for name in ("ann", "bob"):
+        assert fetch(enrolling.url, headers=bearer(token(sub=name))).status == 200
+    assert run(BINARY, "users", "list", "--config", enrolling.config).count("p:") >= 2
+    run(BINARY, "users", "disable", "p:ann", "--config", enrolling.config)
+    then()
+    return lab.gate(store=store, defaults={"unknown_users": "allow"})
+
+
+def statuses(gate):
+    return [fetch(gate.url, headers=bearer(token(sub=name))).status for name in ("ann", "bob", "new")]
+
+
+def test_a_cluster_whose_nodes_announce_no_address_lists_its_users(lab, capfd):
+    servers = Servers(lab)
+    store, _ = servers.as_a_cluster(endpoint_type="unknown-endpoint")
+    gate = disabled_user_under_allow(lab, store | {"ca_file": "ca.crt", "encryption_key": SECRET})
+    assert statuses(gate) == [403, 200, 200]
+    assert "cannot be listed" not in capfd.readouterr().err
+
+    # One primary that evicts is enough.
+    assert check_online(gate) == (0, "")
+    servers.cli(list(servers.processes)[2], "CONFIG", "SET", "maxmemory-policy", "allkeys-lfu")
+    assert "maxmemory-policy allkeys-lfu" in check_online(gate)[1]
+
+
+def test_a_disabled_user_stays_out_while_the_store_cannot_list_its_keys(lab):
+    redis = lab.redis()
+    gate = disabled_user_under_allow(
+        lab, redis.store, lambda: cli(redis.port, "ACL", "SETUSER", "default", "-scan")
+    )
+    assert statuses(gate) == [403, 200, 200]
+    redis.process.kill()
+    until("an outage stops nobody else", lambda: statuses(gate)[1:] == [200, 200])
+
+
+def check_online(gate, *options):
+    command = [BINARY, "check", "--online", "--config", gate.config, *options]
+    done = subprocess.run(command, capture_output=True, text=True, check=False)
+    return done.returncode, done.stderr
+
+
+@pytest.mark.parametrize(
+    ("change", "says"),
+    [
+        ("CONFIG SET maxmemory-policy volatile-lru", "can evict keys, with `maxmemory-policy volatile-lru`"),
+        ("CONFIG SET maxmemory-policy allkeys-random", "can evict keys"),
+        ("ACL SETUSER default -info", "does not say whether it evicts"),
+    ],
+)
+def test_a_redis_that_can_evict_is_named_in_the_log_and_by_check(lab, capfd, change, says):
+    redis = lab.redis()
+    settings = {"store": redis.store, "defaults": {"single_use": True}}
+    sound = lab.gate(**settings)
+    assert check_online(sound, "--strict") == (0, "")
+    assert "evict" not in capfd.readouterr().err
+
+    cli(redis.port, *change.split())
+    code, said = check_online(sound)
+    assert code == 0 and says in said
+    assert check_online(sound, "--strict")[0] == 2
+    lab.gate(**settings)
+    until("the log has it", lambda: says in capfd.readouterr().err)

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use redis::{Cmd, ErrorKind, FromRedisValue, RedisResult, cmd};
 
-use super::cluster::{self, Layout};
+use super::cluster;
+use super::eviction::Eviction;
 use super::link::Link;
 use super::servers::{Connection, Servers};
 use crate::store::backend::{Backend, Error, FORMAT, If, check_format};
@@ -48,6 +49,11 @@ impl Redis {
         if have_left.contains(&true) {
             tracing::warn!(%primary, "the sentinels have named another primary");
         }
+    }
+
+    /// The worst of what the primaries do when they are full.
+    pub async fn eviction(&self) -> Result<Eviction, Error> {
+        self.reader.run(|connection| eviction(&self.servers, connection)).await
     }
 
     fn key(&self, key: &str) -> String {
@@ -111,6 +117,19 @@ impl Backend for Redis {
     }
 }
 
+async fn eviction(servers: &Servers, connection: Connection) -> RedisResult<Eviction> {
+    let (Servers::Cluster(cluster), Connection::Cluster(mut nodes)) = (servers, connection.clone())
+    else {
+        return Eviction::of(connection).await;
+    };
+    let mut worst = Eviction::Never;
+    for primary in cluster.layout(&mut nodes).await?.primaries {
+        let shard = Connection::open(&cluster.client_of(primary)?).await?;
+        worst = worst.max(Eviction::of(shard).await?);
+    }
+    Ok(worst)
+}
+
 /// A cursor means nothing to another server, and a key that is missed may be a disabled user's. So a
 /// scan counts only if each shard had one primary throughout.
 async fn scan(
@@ -122,13 +141,13 @@ async fn scan(
     else {
         return scan_one(connection, pattern).await;
     };
-    let primaries = Layout::of(&mut nodes).await?.primaries;
+    let primaries = cluster.layout(&mut nodes).await?.primaries;
     let mut keys = BTreeSet::new();
     for primary in primaries.clone() {
         let shard = Connection::open(&cluster.client_of(primary)?).await?;
         keys.append(&mut scan_one(shard, pattern).await?);
     }
-    if Layout::of(&mut nodes).await?.primaries != primaries {
+    if cluster.layout(&mut nodes).await?.primaries != primaries {
         return Err((ErrorKind::Client, "the cluster changed while its keys were listed").into());
     }
     Ok(keys)

@@ -2,9 +2,11 @@
 
 mod backend;
 mod cluster;
+mod eviction;
 mod link;
 mod sentinel;
 mod servers;
 
 pub use self::backend::Redis;
+pub use self::eviction::Eviction;
 pub use self::servers::Servers;
