@@ -52,6 +52,8 @@ fn in_the_config(keys: &[&str]) -> Outcome {
         | ["defaults", "label"]
         | ["providers", _, "label"]
         | ["routes", "name"] => Outcome::Harmless,
+        // It is required, except under forward auth, where without it nothing is forwarded.
+        ["upstream"] => Outcome::Harmless,
         // The value is an expression, and the expression `null` leaves the claim out.
         ["token_service", "claims", _] => Outcome::Harmless,
         [.., "require", "scopes" | "groups"]
@@ -229,6 +231,7 @@ mod tests {
             "routes.name",
             "shutdown",
             "token_service.claims.*",
+            "upstream",
             "workers",
         ];
         assert_eq!(accepted, harmless);
