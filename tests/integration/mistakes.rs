@@ -169,3 +169,16 @@ async fn a_pattern_that_guards_too_little_or_opens_too_much_draws_a_warning() {
     warns(&folder, &guard("/admin*"), "is no wildcard", &guard("/admin.*")).await;
     warns(&folder, &open("^/public/*"), "also matches longer names", &open("^/public/")).await;
 }
+
+#[apply(timed_test)]
+async fn list_items_that_yaml_has_joined_draw_a_warning() {
+    let groups = |lines: &str| format!("users:\n  ann:\n    groups:\n{lines}");
+    let folder = Folder::new()
+        .with("indented", groups("      - staff\n        - contractors"))
+        .with("undashed", groups("      staff\n      contractors"))
+        .with("sound", groups("      - Sales - EMEA\n      - contractors"));
+    let config = |file| format!("{BASE}users: {{file: {file}}}");
+    for file in ["indented", "undashed"] {
+        warns(&folder, &config(file), "is read as one item", &config("sound")).await;
+    }
+}

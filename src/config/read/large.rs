@@ -110,7 +110,8 @@ impl Builder<'_> {
                     value.pop();
                 }
                 let null = is_null(&value, tag.as_deref(), style);
-                (anchor, tag, Node::Scalar(Scalar { text: value, null, hidden: false }))
+                let is_folded = style == ScalarStyle::Plain && start.end_mark.line > mark.line;
+                (anchor, tag, Node::Scalar(Scalar { text: value, null, hidden: false, is_folded }))
             }
             EventData::SequenceStart { anchor, tag, .. } => (anchor, tag, self.list(depth)?),
             EventData::MappingStart { anchor, tag, .. } => {

@@ -91,7 +91,10 @@ fn walk<'t>(node: &'t Node, place: &str, keys: &mut Vec<&'t str>, report: &mut R
             for (at, item) in items.iter().enumerate() {
                 let place = format!("{place}[{at}]");
                 match item {
-                    Node::Scalar(scalar) => check_text(scalar, &place, keys, report),
+                    Node::Scalar(scalar) => {
+                        check_text(scalar, &place, keys, report);
+                        check_joined_items(scalar, &place, report);
+                    }
                     _ => walk(item, &place, keys, report),
                 }
             }
@@ -157,6 +160,16 @@ fn check_text(scalar: &Scalar, place: &str, keys: &[&str], report: &mut Report) 
     }
 }
 
+/// YAML takes an item that is indented too far for the rest of the one above it.
+fn check_joined_items(item: &Scalar, place: &str, report: &mut Report) {
+    if item.is_folded && item.text.contains(" -") {
+        report.warn(
+            place,
+            "is read as one item, but runs over several lines; indent each `-` of the list alike",
+        );
+    }
+}
+
 /// A list of one may be written as its item, so `a, b` is one item.
 fn check_lone_item(scalar: &Scalar, place: &str, keys: &[&str], report: &mut Report) {
     let text = scalar.text.trim();
@@ -164,7 +177,7 @@ fn check_lone_item(scalar: &Scalar, place: &str, keys: &[&str], report: &mut Rep
     let has_commas = text.contains(',') && !text.contains('=');
     let has_spaces = text.contains(' ')
         && matches!(keys.last(), Some(&("audiences" | "id_claims" | "token_types")));
-    if is_exact_list(keys) && (has_commas || has_spaces) {
+    if is_exact_list(keys) && (has_commas || has_spaces || scalar.is_folded) {
         report.warn(
             place,
             "is read as one item; write several as a list, [a, b], or one as [\"a, b\"]",

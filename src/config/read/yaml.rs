@@ -19,13 +19,22 @@ pub enum Node {
 }
 
 /// A single value, as it was typed.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct Scalar {
     pub text: String,
     /// Written as nothing, `~` or `null`, without quotes.
     pub null: bool,
     /// Came from a variable or a file, so it may be a secret.
     pub hidden: bool,
+    /// Written without quotes on several lines, which YAML joins with spaces.
+    pub is_folded: bool,
+}
+
+/// The value alone, without how it was laid out.
+impl fmt::Debug for Scalar {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.null { f.write_str("null") } else { write!(f, "{:?}", self.text) }
+    }
 }
 
 impl Node {
