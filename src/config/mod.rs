@@ -21,7 +21,7 @@ use indexmap::IndexMap;
 
 pub use self::read::de::suggest;
 use self::read::yaml::Node;
-use self::read::{blanks, de, expand, large, months, slips};
+use self::read::{blanks, de, expand, large, slips};
 pub(crate) use self::report::Contents;
 pub use self::report::{Report, Stamp};
 pub use self::resolve::headers::{IdentityHeader, Source, is_default_header, same_header};
@@ -190,7 +190,6 @@ impl Config {
         slips::check(&tree, report);
         let mut settings: Settings = de::read(&mut tree, report)?;
         blanks::check_config(&tree, report);
-        months::check(&tree, report);
         settings.public_url = settings.public_urls.first().map(|url| Origin(url.origin().into()));
         Some(settings)
     }

@@ -4,6 +4,5 @@ pub mod blanks;
 pub mod de;
 pub mod expand;
 pub mod large;
-pub mod months;
 pub mod slips;
 pub mod yaml;

@@ -1,5 +1,5 @@
-//! Values that load, and do not mean what they look like: lists written as one item, and references
-//! in another tool's syntax.
+//! Values that load, and do not mean what they look like: lists written as one item, references
+//! in another tool's syntax, and months that look like minutes.
 
 use std::sync::LazyLock;
 
@@ -8,6 +8,8 @@ use regex::Regex;
 use super::de;
 use super::yaml::{Node, Scalar};
 use crate::config::report::Report;
+use crate::config::schema::is_a_duration;
+use crate::config::values::Span;
 use crate::message::is_invisible;
 
 pub const UNEXPANDED: &str = "is a placeholder that nothing expands";
@@ -149,6 +151,10 @@ fn check_text(scalar: &Scalar, place: &str, keys: &[&str], report: &mut Report) 
         _ if without_placeholders(text).is_none() => {}
         ["users", _, _] => report.warn(place, format!("{UNEXPANDED}; write the value itself")),
         _ => report.warn(place, format!("{UNEXPANDED}; {HOW_TO_REFER}")),
+    }
+    // An audience or a group may be called `3M`.
+    if Span::has_a_capital_m(text) && is_a_duration(keys) {
+        report.warn(place, Span::CAPITAL_M);
     }
     let has_stray_ends = text.trim() != text || text.starts_with(['“', '‘', '"', '\'']);
     if is_exact_list(keys) && (has_stray_ends || text.contains(is_invisible)) {
