@@ -41,6 +41,7 @@ mod outbound;
 mod own_credentials;
 mod own_tokens;
 mod pages;
+mod pairs;
 mod passwords;
 mod presets;
 mod properties;

@@ -36,7 +36,7 @@ async fn revoke_ann(gate: &Gate) {
     gate.reloads("success", || gate.folder.write("revoked.yaml", list)).await;
 }
 
-async fn websocket(gate: &Gate, path: &str, credential: &str) -> TcpStream {
+pub async fn websocket(gate: &Gate, path: &str, credential: &str) -> TcpStream {
     let head = format!(
         "GET {path} HTTP/1.1\r\nhost: app.test\r\nconnection: upgrade\r\nupgrade: websocket\r\n{credential}\r\n\r\n"
     );
@@ -45,16 +45,16 @@ async fn websocket(gate: &Gate, path: &str, credential: &str) -> TcpStream {
     socket
 }
 
-fn bearer(token: &str) -> String {
+pub fn bearer(token: &str) -> String {
     format!("authorization: Bearer {token}")
 }
 
-async fn assert_open(socket: &mut TcpStream) {
+pub async fn assert_open(socket: &mut TcpStream) {
     socket.write_all(b"\x81\x02hi").await.unwrap();
     assert!(read_until(socket, "hi").await.ends_with("\x02hi"));
 }
 
-async fn rest_of(mut socket: TcpStream) -> Vec<u8> {
+pub async fn rest_of(mut socket: TcpStream) -> Vec<u8> {
     let mut bytes = Vec::new();
     socket.read_to_end(&mut bytes).await.unwrap();
     bytes
