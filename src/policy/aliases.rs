@@ -12,8 +12,24 @@ use super::route::Route;
 /// A script of these kinds may be the front controller of an app, whatever its name.
 const SCRIPT_SUFFIXES: [&str; 3] = [".php", ".cgi", ".fcgi"];
 
+/// No server takes a file with one of these for the index of its folder.
+const ASSET_SUFFIXES: [&str; 10] =
+    [".js", ".mjs", ".css", ".map", ".png", ".jpg", ".svg", ".ico", ".woff2", ".wasm"];
+
+pub struct Alias {
+    pub path: String,
+    /// Set if only the dot in its last segment suggests a file. That may be an id, such as `jane.doe`.
+    pub may_be_an_id: bool,
+}
+
+impl From<String> for Alias {
+    fn from(path: String) -> Self {
+        Self { path, may_be_an_id: false }
+    }
+}
+
 /// The aliases where files are served or run, made one at a time.
-pub fn of_files(path: &str) -> impl Iterator<Item = String> {
+pub fn of_files(path: &str) -> impl Iterator<Item = Alias> {
     // Most paths have no file before their last segment, and then no search is needed.
     let (folder, _) = path.rsplit_once('/').unwrap_or_default();
     let searched = if folder.contains('.') || folder.contains("cgi") { path } else { "" };
@@ -21,24 +37,30 @@ pub fn of_files(path: &str) -> impl Iterator<Item = String> {
     let mut end = 0;
     let files = path::segments(searched).skip(1).filter_map(move |segment| {
         end += 1 + segment.len();
-        let is_a_file = is_among_scripts || has_a_suffix(segment);
+        let is_a_script = is_among_scripts;
+        let is_a_file = is_a_script || has_a_suffix(segment);
         is_among_scripts |= is_a_cgi_folder(segment);
         let (file, rest) = (path.get(..end)?, path.get(end..)?);
-        (is_a_file && !rest.is_empty()).then_some((file, rest))
+        (is_a_file && !rest.is_empty()).then_some((file, rest, is_a_script))
     });
-    let below_files = files.flat_map(|(file, rest)| {
+    let below_files = files.flat_map(|(file, rest, is_a_script)| {
         let (folder, name) = file.rsplit_once('/').unwrap_or_default();
         let is_a_front_controller =
             is_an_index(name) || SCRIPT_SUFFIXES.iter().any(|suffix| name.ends_with(suffix));
         // The server gives the file what follows it as PATH_INFO, which a front controller routes on.
         let routed = is_a_front_controller.then(|| format!("{folder}{rest}"));
-        [Some(file.to_owned()), folder_of_an_index(file), routed].into_iter().flatten()
+        let itself =
+            Alias { path: file.into(), may_be_an_id: !is_a_script && !is_a_front_controller };
+        let others = folder_of_an_index(file).into_iter().chain(routed);
+        std::iter::once(itself).chain(others.map(Alias::from))
     });
-    folder_of_an_index(path).into_iter().chain(below_files)
+    folder_of_an_index(path).map(Alias::from).into_iter().chain(below_files)
 }
 
+/// A version such as `v1.2` has none, and neither has a dot segment.
 fn has_a_suffix(name: &str) -> bool {
-    name.contains('.') && !matches!(name, "." | "..")
+    let is_of_a_version = |byte: u8| byte.is_ascii_digit() || byte == b'.';
+    name.contains('.') && !name.strip_prefix('v').unwrap_or(name).bytes().all(is_of_a_version)
 }
 
 /// Everything in `/cgi-bin` is a script, whatever its name.
@@ -47,7 +69,8 @@ fn is_a_cgi_folder(name: &str) -> bool {
 }
 
 fn is_an_index(name: &str) -> bool {
-    name.starts_with("index.") || name.starts_with("default.")
+    (name.starts_with("index.") || name.starts_with("default."))
+        && !ASSET_SUFFIXES.iter().any(|suffix| name.ends_with(suffix))
 }
 
 fn folder_of_an_index(file: &str) -> Option<String> {
@@ -125,13 +148,14 @@ mod tests {
             ("/reports/index.shtml", &["/reports/"]),
             ("/report.csv/x", &["/report.csv"]),
             ("/.env/x/y", &["/.env"]),
-            ("/v1.2/é.csv/x", &["/v1.2", "/v1.2/é.csv"]),
+            ("/v1.2/é.csv/x", &["/v1.2/é.csv"]),
+            ("/index.3f2a.js", &[]),
             ("/cgi-bin/admin/run/x", &["/cgi-bin/admin", "/cgi-bin/admin/run"]),
             ("/cgill/posts/1", &[]),
             ("/app.php/admin", &["/app.php", "/admin"]),
             ("/a/index.pl/admin", &["/a/index.pl", "/a/", "/a/admin"]),
         ] {
-            assert_eq!(of_files(path).collect::<Vec<_>>(), expected, "{path}");
+            assert_eq!(of_files(path).map(|it| it.path).collect::<Vec<_>>(), expected, "{path}");
         }
     }
 }

@@ -45,6 +45,7 @@ pub fn run(
             && matches!(route.auth, Auth::Required | Auth::Optional)
             && (route.require.reads_path() || of_providers.any(Requirement::reads_path))
     };
+    warn_of_bases_that_the_app_may_strip(routes, config, report);
     let reaches: Vec<_> = routes.iter().flat_map(|route| Reach::of(route, routes)).collect();
     for weaker in reaches.iter().filter(|it| it.route.auth != Auth::Deny || !it.route.enforce) {
         for stricter in &reaches {
@@ -70,6 +71,35 @@ pub fn run(
                 break;
             }
             report.warn(&place, describe(weaker.route, stricter.route, shared, shortfall));
+        }
+    }
+}
+
+/// An app that strips its public prefix from a path does so too where that prefix came from a base.
+fn warn_of_bases_that_the_app_may_strip(routes: &[Route], config: &Config, report: &mut Report) {
+    let region = |path: &str| Region { segments: segments(path), is_one_path: false };
+    let strips = |route: &&Route| !route.mount.stripped.is_empty() && route.mount.base.is_empty();
+    let stripping: Vec<_> = routes.iter().filter(strips).collect();
+    for route in routes.iter().filter(|route| !route.mount.base.is_empty()) {
+        let base = region(&path::literal(&route.mount.base));
+        let Some(root) = stripping.iter().find(|other| {
+            base.shared_with(&region(&other.mount.stripped)).is_some()
+                && have_one_app(route, other, config)
+        }) else {
+            continue;
+        };
+        // The forwarded paths are then also those that a caller would send for the same pages.
+        let bypassed = routes[..=root.id.position()].iter().find(|other| {
+            let guarded = Region::asked_for(&other.matcher);
+            base.holds(&guarded) && !route.is_as_strict_as(other)
+        });
+        if let Some(bypassed) = bypassed {
+            let message = format!(
+                "forwards to paths under {}, and an app that is told of that prefix may strip it, as \
+                 FastAPI does, so that `{}` is bypassed; take the prefix out of the upstream's URL",
+                root.mount.stripped, bypassed.name
+            );
+            report.warn(&place(route, routes), message);
         }
     }
 }

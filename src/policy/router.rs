@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::collections::HashMap;
 
-use super::aliases::{self, RootPaths};
+use super::aliases::{self, Alias, RootPaths};
 use super::matcher::{Path, Reading};
 use super::path;
 use super::request::{Request, ambiguous};
@@ -269,17 +269,22 @@ impl Router {
         }
         let Some(selected) = selected.map(|id| &self.routes[id]) else { return Ok(()) };
         let mut count = 0;
-        let mut check = |alias: &str| {
+        let mut check = |alias: Alias| {
             count += 1;
             if count > ORDINARY_ALIASES {
                 budget.0 = budget.0.min(MAX_WORK);
             }
-            self.check_alias(alias, addressees, selected, budget)
+            self.check_alias(&alias, addressees, selected, budget)
         };
-        aliases::of_files(&folded).try_for_each(|alias| check(&alias))?;
+        aliases::of_files(&folded).try_for_each(&mut check)?;
         for without_root in self.root_paths.aliases(&folded, selected, outer_prefixes) {
-            check(&without_root)?;
-            aliases::of_files(&without_root).try_for_each(|alias| check(&alias))?;
+            // An expression is asked about the caller's path, which the app would not act on.
+            if selected.require.reads_path() && !selected.mount.stripped.is_empty() {
+                let found = format_args!("one that the app may take for {without_root}");
+                return Err(ambiguous("one path, for a rule that reads it", found));
+            }
+            aliases::of_files(&without_root).try_for_each(&mut check)?;
+            check(without_root.into())?;
         }
         Ok(())
     }
@@ -288,7 +293,7 @@ impl Router {
     /// if its route would have come first, and asks for more.
     fn check_alias(
         &self,
-        alias: &str,
+        Alias { path: alias, may_be_an_id }: &Alias,
         addressees: &[Addressee<'_>],
         selected: &Route,
         budget: &mut Budget,
@@ -299,12 +304,29 @@ impl Router {
             let reading =
                 Reading { host, method, path: alias, folded: alias, bare, is_loose: true };
             let other = &self.routes[self.first_match(reading, table, budget)?];
-            if other.id < selected.id && !selected.is_as_strict_as(other) {
-                return Err(ambiguous(
-                    "one route, however the request is read",
-                    format_args!("{}, and {} if it leads to {alias}", selected.name, other.name),
-                ));
+            if other.id >= selected.id || selected.is_as_strict_as(other) {
+                continue;
             }
+            // A pattern that takes the name without its dots too is more likely an API's than a folder's.
+            // It then counts only against a route that would let anyone in.
+            let opens_it = selected.admits_anonymous_callers() && selected.admits_more_than(other);
+            if *may_be_an_id && !opens_it && matches!(other.matcher.path, Path::Regex(_)) {
+                let (folder, name) = alias.rsplit_once('/').unwrap_or_default();
+                let path = &format!("{folder}/{}", name.replace('.', ""));
+                let undotted = Reading { path, folded: path, bare: path, ..reading };
+                budget.spend(other.matcher.work(undotted))?;
+                if other.matcher.matches(undotted) {
+                    continue;
+                }
+            }
+            let found =
+                format_args!("{}, and {} if it leads to {alias}", selected.name, other.name);
+            return Err(ambiguous("one route, however the request is read", found).hint(
+                format_args!(
+                    "if the app has a page of its own here, give it a route before `{}`",
+                    other.name
+                ),
+            ));
         }
         Ok(())
     }

@@ -110,3 +110,53 @@ async fn a_stripped_prefix_that_leads_past_a_limit_or_end_streams_draws_a_warnin
         assert!(output.code == 0 && is_right, "{config}\n{output:?}");
     }
 }
+
+#[apply(timed_test)]
+async fn an_id_or_a_version_with_a_dot_is_not_taken_for_a_file() {
+    let routes = "routes:
+  - {path_regex: '/users/[^/]+', require: {groups: admins}}
+  - {path_regex: '/users/[^/]+/[^/]+[.]csv', require: {groups: admins}}
+  - {path: /api/v1.0, require: {groups: admins}}
+  - {path: /, require: {groups: admins}}
+  - {path_regex: '/files/[^/]+'}
+  - {path_prefix: /files, auth: none}";
+    let (gate, issuer) = simple("", routes).await;
+    for path in
+        ["/users/jane.doe/orders", "/users/a@b.test/orders", "/api/v1.0/orders", "/index.js"]
+    {
+        gate.allows(get(path).bearer(&issuer.good())).await;
+    }
+    for path in ["/users/1/all.csv/x", "/users/export.php/x", "/files/a.csv/x", "/index.html"] {
+        gate.refuses(get(path).bearer(&issuer.good()), 400, "ambiguous_path").await;
+    }
+}
+
+#[apply(timed_test)]
+async fn a_rule_on_the_path_is_not_asked_about_one_that_the_app_may_strip_again() {
+    let rule = "require: {expr: \"!request.path.startsWith('/api/admin')\"}";
+    let routes =
+        format!("routes: [{{path_prefix: /api, strip_prefix: true, {rule}}}, {{auth: deny}}]");
+    let (gate, issuer) = simple("", &routes).await;
+    gate.allows(get("/api/orders").bearer(&issuer.good())).await;
+    gate.refuses(get("/api/api/admin").bearer(&issuer.good()), 400, "ambiguous_path").await;
+}
+
+#[apply(timed_test)]
+async fn a_base_that_the_app_may_strip_draws_a_warning() {
+    let folder = Folder::new();
+    for (upstream, is_warned_of) in
+        [("http://a/api", true), ("http://a/api/public", false), ("http://b/api", false)]
+    {
+        let config = format!(
+            "upstream: http://a\nproviders: {{p: {{issuer: 'https://p.test', audiences: a}}}}
+routes:
+  - {{name: admin, path_prefix: /api/admin, auth: deny}}
+  - {{path_prefix: /api, strip_prefix: true, auth: none}}
+  - {{path_prefix: /v1, strip_prefix: true, auth: none, upstream: '{upstream}'}}
+  - {{auth: deny}}"
+        );
+        let output = folder.check(config).await;
+        let says_it = output.stderr.contains("so that `admin` is bypassed");
+        assert_eq!((output.code, says_it), (0, is_warned_of), "{upstream}: {output:?}");
+    }
+}
