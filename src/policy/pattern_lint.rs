@@ -79,14 +79,16 @@ impl<'a> Pattern<'a> {
     }
 
     fn foreign_syntax(&self) -> Option<&'static str> {
-        use Atom::{ClassWithBar, End, Literal, Start};
+        use Atom::{AnyCharacter, End, Literal, Start, WordsInBrackets};
         let has_neighbours = |test: fn((Atom, Atom)) -> bool| self.shape.neighbours().any(test);
         let has_atom = |atom| self.shape.atoms.contains(&atom);
         let at_the_start = self.shape.atoms_at_the_start(self.is_a_search);
 
-        if has_neighbours(|pair| matches!(pair, (Literal('/'), Literal(':' | '<' | '{' | '*'))))
+        if has_neighbours(|pair| matches!(pair, (Literal('/'), Literal(':' | '<' | '{'))))
             || has_neighbours(|pair| matches!(pair, (Literal(_), Start) | (End, Literal(_))))
+            || has_atom(Literal('*'))
             || self.source.contains("**")
+            || self.shape.atoms.ends_with(&[Literal('/'), AnyCharacter, AnyCharacter, AnyCharacter])
         {
             Some(
                 "has the syntax of another tool; \
@@ -98,9 +100,13 @@ impl<'a> Pattern<'a> {
                  write choices as `/(a|b)`",
             )
         } else if has_neighbours(|pair| matches!(pair, (Literal(',' | ' '), Literal('/'))))
-            || has_atom(ClassWithBar)
+            || has_atom(WordsInBrackets)
         {
-            Some("seems to list choices; write them as `/(a|b)`, with no commas or spaces")
+            Some("seems to list choices; write them as `/(a|b)`, with no commas, spaces or `[`")
+        } else if has_neighbours(|pair| {
+            matches!(pair, (Literal('%'), Literal('0'..='9' | 'A'..='F')))
+        }) {
+            Some("has a percent escape, but paths are decoded first; write the character itself")
         } else if has_atom(Literal('?')) {
             Some("has a literal `?`, but the query is no part of the path; take it out")
         } else if pattern::anchors_only_some_choices(self.source) {
@@ -165,7 +171,8 @@ impl<'a> Pattern<'a> {
 
     /// Whether it is plain text, which other tools would look for anywhere in the path.
     fn is_one_path(&self) -> bool {
-        !self.is_a_search && regex::escape(self.source).replace(r"\-", "-") == self.source
+        let text = self.source.trim_start_matches("(?i)");
+        !self.is_a_search && regex::escape(text).replace(r"\-", "-") == text
     }
 }
 
@@ -222,6 +229,12 @@ mod tests {
             (r"/search\?q=.*", "the query"),
             ("^/a|/b", "only some sides"),
             ("^/a|/b$", "only some sides"),
+            ("/[^admin].*", "list choices"),
+            ("/[public].*", "list choices"),
+            ("/admin/...", "another tool"),
+            ("/my%20files/.*", "percent escape"),
+            ("/[abcdef]+/[^/?#]+", ""),
+            ("(?i)/admin", "the paths below it"),
             ("/admin", "the paths below it"),
             ("/my-admin/", "the paths below it"),
             ("^/admin$", ""),

@@ -15,8 +15,8 @@ pub enum Atom {
     AnyCharacter,
     /// `.*` or `.+`.
     AnyText,
-    /// A class that lists `|` among its characters.
-    ClassWithBar,
+    /// A class that spells a word or lists choices, such as `[admin]` or `[a|b]`.
+    WordsInBrackets,
     Other,
 }
 
@@ -183,14 +183,24 @@ impl Shape {
 
 /// `[.]` is one way to write a literal.
 fn atom_of_class(set: &ClassSet, is_negated: bool) -> Atom {
-    let is_a_bar = |item: &ClassSetItem| matches!(item, ClassSetItem::Literal(it) if it.c == '|');
-    match set {
-        _ if is_negated => Atom::Other,
-        ClassSet::Item(ClassSetItem::Literal(literal)) => Atom::Literal(literal.c),
-        ClassSet::Item(ClassSetItem::Union(union)) => match &union.items[..] {
-            [_, inner @ .., _] if inner.iter().any(is_a_bar) => Atom::ClassWithBar,
-            _ => Atom::Other,
-        },
+    let literal = |item: &ClassSetItem| match item {
+        ClassSetItem::Literal(literal) => Some(literal.c),
+        _ => None,
+    };
+    let characters: Option<Vec<char>> = match set {
+        ClassSet::Item(ClassSetItem::Union(union)) => union.items.iter().map(literal).collect(),
+        ClassSet::Item(item) => literal(item).map(|character| vec![character]),
+        ClassSet::BinaryOp(_) => None,
+    };
+    match characters.as_deref() {
+        Some(&[only]) if !is_negated => Atom::Literal(only),
+        Some([_, inner @ .., _]) if inner.contains(&'|') => Atom::WordsInBrackets,
+        // Whoever means a set of letters writes them in order.
+        Some(word @ [_, _, _, _, ..])
+            if word.iter().all(char::is_ascii_lowercase) && !word.is_sorted() =>
+        {
+            Atom::WordsInBrackets
+        }
         _ => Atom::Other,
     }
 }
