@@ -26,12 +26,6 @@ impl Requirement {
                 "is an empty list, so nothing could pass; add a value",
             );
         }
-        if written.groups.as_ref().is_some_and(Vec::is_empty) {
-            report.warn(&format!("{place}.groups"), "is an empty list, so callers need no group");
-        }
-        if written.scopes.as_ref().is_some_and(Vec::is_empty) {
-            report.warn(&format!("{place}.scopes"), "is an empty list, so callers need no scope");
-        }
         let compile = |source| Expr::compile(source, &["claims", "principal", "request"]);
         let compiled = Self {
             scopes: written.scopes.iter().flatten().map(|scope| scope.0.clone()).collect(),

@@ -182,3 +182,18 @@ async fn list_items_that_yaml_has_joined_draw_a_warning() {
         warns(&folder, &config(file), "is read as one item", &config("sound")).await;
     }
 }
+
+#[apply(timed_test)]
+async fn a_reload_rejects_a_rule_that_is_emptied_and_a_route_that_is_opened_around_its_blank() {
+    let routes = |require: &str, auth: &str| {
+        format!("routes: [{{host: a.test, upstream: , auth: {auth}}}, {{require: {require}}}]")
+    };
+    let (gate, issuer) = simple("", &routes("{groups: admins}", "required")).await;
+    let emptied = ["{}", "{groups: []}", "{scopes: []}", "{claims: {}}"];
+    let edits = emptied.map(|require| routes(require, "required"));
+    for edit in edits.into_iter().chain([routes("{groups: admins}", "none")]) {
+        gate.reloads("failure", || gate.write_config(&issuer.config("", &edit))).await;
+        gate.refuses(get("/").bearer(&issuer.good()), 403, "requirement_failed").await;
+        gate.refuses(get("/").header("host", "a.test"), 401, "missing_token").await;
+    }
+}

@@ -101,6 +101,16 @@ fn walk<'t>(node: &'t Node, place: &Place<'t>, judge: fn(&[&str]) -> Outcome, re
             let message = "is blank but for spaces; give it a value or remove it";
             report_blank(never_an_error(judge(&place.keys)), place, message, report);
         }
+        // A template leaves these where it loops over nothing, or prints an empty value as YAML.
+        Node::Map(entries) if entries.is_empty() && is_a_rule(&place.keys) => {
+            let message = "is empty, so it restricts nothing; give it a rule or remove it";
+            report_blank(Outcome::RejectedEdit, place, message, report);
+        }
+        Node::List(items) if items.is_empty() => {
+            if let Some(message) = meaning_of_an_empty_list(&place.keys) {
+                report_blank(Outcome::RejectedEdit, place, message, report);
+            }
+        }
         Node::List(items) => {
             for (position, item) in items.iter().enumerate() {
                 let place = place.of_item(position, item);
@@ -118,6 +128,20 @@ fn walk<'t>(node: &'t Node, place: &Place<'t>, judge: fn(&[&str]) -> Outcome, re
             }
         }
         Node::Scalar(_) | Node::Dropped => {}
+    }
+}
+
+fn is_a_rule(keys: &[&str]) -> bool {
+    matches!(keys, ["routes" | "defaults", "require", ..] | ["providers", _, "require", ..])
+}
+
+/// Any other list that would admit more callers when empty is an error where it is read.
+fn meaning_of_an_empty_list(keys: &[&str]) -> Option<&'static str> {
+    match keys {
+        ["routes", "audiences"] => Some("is an empty list, so the route asks for no audience"),
+        [.., "require", "groups"] => Some("is an empty list, so callers need no group"),
+        [.., "require", "scopes"] => Some("is an empty list, so callers need no scope"),
+        _ => None,
     }
 }
 
@@ -160,9 +184,10 @@ impl<'t> Place<'t> {
     }
 }
 
-/// This stays the same when the route moves in the list, and differs from route to route.
+/// This stays the same when the route moves in the list, and differs from route to route. It also
+/// changes when the route is opened, since a blank that was harmless until then may no longer be.
 fn describe_matchers(route: &[(String, Node)]) -> String {
-    let matchers = ["host", "methods", "path", "path_prefix", "path_regex"]
+    let matchers = ["host", "methods", "path", "path_prefix", "path_regex", "auth", "enforce"]
         .map(|matcher| route.iter().find(|(name, _)| name == matcher).map(|(_, value)| value));
     format!("{matchers:?}")
 }

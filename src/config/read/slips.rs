@@ -86,9 +86,6 @@ fn walk<'t>(node: &'t Node, place: &str, keys: &mut Vec<&'t str>, report: &mut R
             check_text(scalar, place, keys, report);
             check_lone_item(scalar, place, keys, report);
         }
-        Node::List(items) if items.is_empty() && keys[..] == ["routes", "audiences"] => {
-            report.warn(place, "is an empty list, so the route asks for no audience");
-        }
         Node::List(items) => {
             for (at, item) in items.iter().enumerate() {
                 let place = format!("{place}[{at}]");
