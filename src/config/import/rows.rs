@@ -192,11 +192,8 @@ impl<'a> Reader<'a> {
                 (Some(Answer::ShutOut), _) => false,
                 (Some(answer), Field::Enabled) => answer == Answer::Yes,
                 (Some(answer), _) => answer == Answer::No,
-                (None, Field::Disabled) if cell.is_empty() => true,
-                // HR systems write a date in the year 9999 for someone who has no end date.
-                (None, Field::Disabled) if unused::is_a_date(cell) => cell
-                    .split(|it: char| !it.is_ascii_digit())
-                    .any(|it| it == "9999" || it == "99991231"),
+                (None, Field::Disabled) if cell.is_empty() || unused::says_nothing(cell) => true,
+                (None, Field::Disabled) if unused::is_a_date(cell) => false,
                 (None, _) => {
                     let heading = self.header.cell(column);
                     let found =

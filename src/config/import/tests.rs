@@ -166,6 +166,16 @@ fn a_column_that_may_shut_someone_out_is_never_dropped_unasked() {
         ("OU", "Sales", "\"OU=Disabled Users,DC=x\"", true),
         ("Reason for leaving", "", "Relocation", true),
         ("Department", "Sales", "Terminated", true),
+        ("Fin", "NULL", "1700000000", true),
+        ("Fin", "-", "45321", true),
+        ("Fin", "", "März 2024", true),
+        ("Fin", "", "31122024", true),
+        ("Date de sortie", "", "bientôt", true),
+        ("Gone", "no", "yes\ncat,c,unknown", true),
+        ("Location", "Paris", "Disabled Users", true),
+        ("Hire End Date", "", "2024-01-31", true),
+        ("Date Hired", "2020-01-01", "2021-01-01", false),
+        ("Work Phone", "01.23.45.67.89", "", false),
         ("Hire Date", "2020-01-01", "2021-01-01", false),
         ("created_at", "2020-01-01T10:00:00Z", "", false),
         ("email_verified", "true", "false", false),
@@ -184,10 +194,14 @@ fn a_column_that_may_shut_someone_out_is_never_dropped_unasked() {
 
 #[apply(timed_test)]
 fn a_date_in_a_column_that_is_mapped_as_disabled_disables() {
-    let csv = "user,id,End\nann,a,\nbob,b,2024-01-31\ncat,c,31.12.9999\ndan,d,45322\n";
+    let csv = "user,id,End\nann,a,\nbob,b,2024-01-31\ncat,c,31.12.9999\ndan,d,45322\n\
+               eve,e,2024-01-02T23:59:59.9999\nfay,f,N/A\n";
     let yaml = run(csv, &["disabled=End"]).unwrap();
     let is_disabled = |name| yaml.contains(&format!("\"{name}\":\n    enabled: false"));
-    assert_eq!(["ann", "bob", "cat", "dan"].map(is_disabled), [false, true, false, true]);
+    assert_eq!(
+        ["ann", "bob", "cat", "dan", "eve", "fay"].map(is_disabled),
+        [false, true, false, true, true, false]
+    );
     assert!(run(csv, &["enabled=End"]).unwrap_err().contains("write yes or no"));
 }
 

@@ -8,24 +8,22 @@ use super::cells::Answer;
 use super::fields::squash;
 
 /// Headings, as [`squash`] gives them, whose dates, numbers and words say nothing about access.
-const HARMLESS_HEADINGS: &str = "created createdat createdon createddate createddatetime \
-    createdtimestamp datecreated creationdate creationtime whencreated updated updatedat lastupdated \
-    modified modifiedat modifieddate datemodified lastmodified whenchanged \
-    hired hiredate dateofhire employeehiredate start startdate joined joindate datejoined \
-    birthday birthdate dateofbirth dob \
-    lastlogin lastlogindate lastlogintime lastloginat lastlogon lastlogondate lastlogontimestamp \
-    lastsignin lastsignindatetime lastseen passwordlastset pwdlastset lastpasswordreset \
-    passwordchanged emailverified phoneverified loginscount \
-    department title jobtitle manager office location city country zip zipcode postcode postalcode \
-    phone phonenumber telephone telephonenumber mobile mobilephone extension \
-    employeeid employeenumber costcenter";
+const HARMLESS_HEADINGS: &str = "start dob lastseen pwdlastset loginscount department division team \
+    title jobtitle manager office location city country zip zipcode postcode postalcode extension \
+    employeeid employeenumber uidnumber gidnumber badge costcenter ip lastip ipaddress";
+/// The same, for parts of a heading. [`HEADING_PARTS`] goes before these.
+const HARMLESS_PARTS: &str = "creat updat modif changed hire startdate join birth lastlogin lastlogon \
+    lastsignin password verified phone mobile picture photo avatar";
 /// Parts of a heading that is about access, whatever its cells hold.
 const HEADING_PARTS: &str = "status enabled disabled locked blocked deleted suspended deactivat expir \
     accountcontrol terminat departure leaver leaving offboard resign retire revok banned until \
-    validto enddate lastday austritt";
+    validto enddate dateend lastday austritt exit";
+/// Parts of a heading that says that its cells are dates, in whatever form.
+const DATE_PARTS: &str = "date datum fecha";
 /// How the words start with which people and HR systems say that someone has gone.
 const STATUS_STEMS: &str = "inactiv disabl deactivat deprovision suspend terminat resign retire \
     offboard depart dismiss separat revoke expire archiv delete remove furlough decease withdrawn \
+    termed redundan cancel \
     ausgeschieden ausgetreten gekündigt gesperrt deaktiv inaktiv";
 const STATUS_WORDS: &str = "left leave leaver leaving former ex gone quit fired laid ended exited \
     alumni alumnus alum closed banned locked blocked denied pending longer";
@@ -40,6 +38,8 @@ static DATE: LazyLock<Option<Regex>> = LazyLock::new(|| {
         r"\b(\d\d?|q[1-4])[-/. ](19|20)\d\d\b".into(),
         r"\b\d\d?\.?[- ](de )?\pL{3,10}\.?[-, ]+(de )?(19|20)\d\d\b".into(),
         r"^(19|20|99)\d\d[01]\d[0-3]\d(t?\d{6}.*)?$".into(),
+        r"^([0-3]\d[01]\d|[01]\d[0-3]\d)(19|20)\d\d$".into(),
+        r"^(\pL{3,10}\.? (de )?(19|20)\d\d|(19|20)\d\d ?q[1-4]|[0-3]?\d/[0-3]?\d)$".into(),
         r"^/date\(".into(),
         format!(r"\b{month}\.?[- ]\d\d?(\d\d)?(st|nd|rd|th)?\b"),
         format!(r"\b\d\d?(st|nd|rd|th)?[- ]?{month}(\b|\d)"),
@@ -63,28 +63,43 @@ pub fn may_say_who_is_disabled<'c>(
     is_a_count: bool,
 ) -> bool {
     let heading = squash(heading);
-    if cells.clone().any(|cell| Answer::of(cell) == Some(Answer::ShutOut)) {
+    let has_a_part = |parts: &str| parts.split_whitespace().any(|part| heading.contains(part));
+    let says_disabled = |cell: &str| words(cell).any(|it| Answer::of(&it) == Some(Answer::ShutOut));
+    if cells.clone().any(says_disabled) || has_a_part(HEADING_PARTS) {
         return true;
     }
-    if HARMLESS_HEADINGS.split_whitespace().any(|harmless| harmless == heading) {
+    if HARMLESS_HEADINGS.split_whitespace().any(|it| it == heading) || has_a_part(HARMLESS_PARTS) {
         return false;
     }
-    let is_yes_or_no = !is_a_count && cells.clone().all(|cell| Answer::of(cell).is_some());
+    let mut values = cells.clone().filter(|cell| !says_nothing(cell));
+    let answers = cells.clone().filter(|cell| Answer::of(cell).is_some()).count();
+    let is_yes_or_no = !is_a_count && answers * 2 > values.clone().count();
     // One number among others that looks like a date is chance.
     let is_written_as_a_date = |cell: &str| DATE.as_ref().is_none_or(|it| it.is_match(cell));
-    let has_dates = cells.clone().any(is_written_as_a_date)
-        || cells.clone().all(|cell| is_a_date(cell) || Answer::of(cell) == Some(Answer::No));
-    is_yes_or_no
-        || has_dates
-        || cells.clone().any(has_a_status_word)
-        || HEADING_PARTS.split_whitespace().any(|part| heading.contains(part))
+    let has_dates = has_a_part(DATE_PARTS)
+        || values.clone().any(is_written_as_a_date)
+        || (values.clone().any(is_a_date)
+            && values.clone().all(|cell| is_a_date(cell) || Answer::of(cell) == Some(Answer::No)));
+    is_yes_or_no || has_dates || values.any(has_a_status_word)
+}
+
+/// What exports and HR systems write where there is no date, such as `N/A` or 31 December 9999.
+pub fn says_nothing(cell: &str) -> bool {
+    let date = cell.split(['T', ' ']).next().unwrap_or_default();
+    let is_in_9999 = date.split(['-', '/', '.']).any(|part| matches!(part, "9999" | "99991231"));
+    let is_a_placeholder =
+        ["-", "–", "n/a", "null", "none", "\\n"].contains(&&*cell.to_lowercase());
+    is_in_9999 || is_a_placeholder || date == "0000-00-00"
+}
+
+fn words(cell: &str) -> impl Iterator<Item = String> {
+    cell.split(|character: char| !character.is_alphanumeric()).map(str::to_lowercase)
 }
 
 fn has_a_status_word(cell: &str) -> bool {
-    let cell = cell.to_lowercase();
-    let mut words = cell.split(|character: char| !character.is_alphanumeric());
     // Where some are active, whatever the others are may mean that they are not.
-    words.any(|word| {
+    words(cell).any(|word| {
+        let word = word.as_str();
         matches!(Answer::of(word), Some(Answer::Admitted | Answer::ShutOut))
             || matches!(word, "current" | "employed")
             || STATUS_WORDS.split_whitespace().any(|known| known == word)
