@@ -13,6 +13,9 @@ use super::{api_key, cookies, own_forms, password, places, session};
 use crate::config::{Accepts, Config, TokenPlace};
 use crate::directory::Directory;
 
+/// Bounds how many parts of one `Authorization` header are hashed.
+const MAX_WORDS: usize = 8;
+
 /// Finds them by their form wherever they are, and by the users file in the places for credentials.
 pub struct Secrets {
     /// Where a provider reads API keys or passwords.
@@ -72,8 +75,13 @@ impl Secrets {
                 password::is_in_a_users_name(authorization, &self.directory)
                     || pair.splitn(2, |&byte| byte == b':').any(is_a_key)
             }
+            // As in `Token KEY` and `Token token="KEY"`.
             None => {
-                authorization.trim_ascii().rsplit(|&it| it == b' ').next().is_some_and(is_a_key)
+                let words = authorization.split(|byte| b" \t\",".contains(byte));
+                words.filter(|word| !word.is_empty()).take(MAX_WORDS).any(|word| {
+                    is_a_key(word)
+                        || word.splitn(2, |&byte| byte == b'=').nth(1).is_some_and(is_a_key)
+                })
             }
         }
     }

@@ -66,6 +66,8 @@ async fn a_users_key_or_password_is_taken_out_of_authorization_though_no_provide
     let gate = Gate::launch(Folder::new().with("users.yaml", users), &config, &[]).await;
     for (call, is_passed_on) in [
         (get("/").header("authorization", "Token made-elsewhere"), false),
+        (get("/").header("authorization", "Token\ttoken=\"made-elsewhere\", a=b"), false),
+        (get("/").header("authorization", "key=made-elsewhere"), false),
         (get("/").basic("made-elsewhere:"), false),
         (get("/").basic("jo:open sesame"), false),
         (get("/").header("authorization", "Token the-apps-own"), true),
