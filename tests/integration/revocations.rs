@@ -195,6 +195,7 @@ async fn entries_that_yaml_has_joined_are_reported_and_each_of_them_applies() {
         "tokens:\n  - idp:other\n  - idp:old\n    - 'idp:new'\n",
         "tokens:\n  idp:old\n  idp:new\n  idp:other\n",
         "tokens: |\n  idp:old\n  idp:new\n  idp:other\n",
+        "tokens:\n  - idp: old\n  - idp:new\n  - idp:other\n",
         "tokens:\n  - idp:old,idp:new\n  - idp:other\n",
     ] {
         revoke(&gate, "{}").await;
@@ -219,7 +220,7 @@ async fn every_entry_that_can_match_no_credential_draws_a_warning() {
     let more =
         ["p:p:a", "p:<jti>", "P:a", "keys:a", &format!("p:{key}"), "p:eyJhbGci.eyJzdWI.c2ln"];
     let ids = unusable_ids.iter().chain(&more).map(|id| (json!({"tokens": [id]}), true));
-    let usable_ids = ["p:AT.a-b_c", "p:urn:uuid:1", "p:a+b/c==", "self:a"];
+    let usable_ids = ["p:AT.a-b_c", "p:urn:uuid:1", "p:a+b/c==", "p:{2f0c-11}", "self:a"];
     let ids = ids.chain(usable_ids.iter().map(|id| (json!({"sessions": [id]}), false)));
     let principals = [
         ("p:*@x.test", true),

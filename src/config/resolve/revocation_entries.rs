@@ -12,7 +12,7 @@ use crate::message::is_invisible;
 /// Those of UUIDs, base64, URNs and the ids of the usual providers, beside letters and digits.
 const ID_PUNCTUATION: &str = "-_.~:/+=@|";
 /// What a principal may have too: it can be an address, a Windows account or a certificate's subject.
-const NAME_PUNCTUATION: &str = " ,'\\#!$&()%?";
+const NAME_PUNCTUATION: &str = " ,'\\#!$&()%?[]";
 
 /// What the entries may name.
 pub struct Known<'a> {
@@ -63,7 +63,9 @@ impl Known<'_> {
             return None;
         }
         let (provider, id) = entry.split_once(':').unwrap_or(("", entry));
+        let is_of_guids = id.chars().all(|it| it.is_ascii_hexdigit() || "{}-:".contains(it));
         let is_usual = |character: char| match section {
+            _ if is_of_guids => true,
             _ if character.is_ascii_alphanumeric() || ID_PUNCTUATION.contains(character) => true,
             Section::Principals => {
                 NAME_PUNCTUATION.contains(character)

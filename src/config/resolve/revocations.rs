@@ -223,8 +223,18 @@ impl Parsed {
             _ => (Section::Sessions, &mut self.written.sessions, of_sessions),
         };
         for (position, item) in items.into_iter().enumerate() {
-            let text = text_of(item);
-            match check_form(&text, section) {
+            let (checked, text) = match item {
+                // `- p: a` is a map. The final space makes `p:a` a part of the text, so that it applies.
+                Node::Map(mut entries) if entries.len() == 1 => {
+                    let (provider, id) = entries.remove(0);
+                    (check_form("", section), format!("{provider}:{} ", text_of(id)))
+                }
+                other => {
+                    let text = text_of(other);
+                    (check_form(&text, section), text)
+                }
+            };
+            match checked {
                 Ok(()) => {
                     list.push(text);
                     positions.push(position);
