@@ -58,8 +58,12 @@ fn warn_of_granted_audiences(
         .audiences
         .as_ref()
         .is_none_or(|all| all.iter().any(is_asked_for) && !all.iter().all(is_asked_for));
-    if let Some(audience) = service.audiences.iter().find(|audience| is_asked_for(audience))
-        && tells_them_apart
+    let by_a_rule = route.require.claims.iter().find(|(claim, _)| claim.top_level() == "aud");
+    let is_met = |audience: &&String| match by_a_rule {
+        Some((_, values)) => values.contains(audience),
+        None => tells_them_apart && is_asked_for(audience),
+    };
+    if let Some(audience) = service.audiences.iter().find(is_met)
         && !service.claims.contains_key("aud")
     {
         let message = format!(
@@ -67,7 +71,7 @@ fn warn_of_granted_audiences(
              token lacks it; set `aud` in `token_service.claims`, {ONE_OR_THE_OTHER}",
             source.name
         );
-        report.warn(&format!("{place}.audiences"), message);
+        report.warn(place, message);
     }
 }
 

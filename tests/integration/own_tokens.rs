@@ -121,6 +121,7 @@ routes: [{{{route}}}]"
     let passwords = "passwords: {accepts: password, require: {groups: ops}}";
     for (providers, service, route, warning) in [
         ("", BOTH, "audiences: admin", "gets the audience `admin`"),
+        ("", BOTH, "require: {claims: {aud: admin}}", "gets the audience `admin`"),
         ("", "audiences: api", "audiences: admin", ""),
         ("", "audiences: [api, own]", "audiences: own", ""),
         ("", BOTH, "audiences: admin, providers: p", ""),
