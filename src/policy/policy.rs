@@ -11,7 +11,7 @@ use super::resources::Resources;
 use super::route::Route;
 use super::router::Router;
 use super::{anchors, lint, mount, mount_lint, pattern_lint, provider_lint};
-use crate::config::{Config, Cors, ProviderConfig, Report, RouteSettings};
+use crate::config::{Auth, Config, Cors, Report, RouteSettings};
 use crate::id::{ById, Id, ProviderId, RouteId};
 use crate::provider::{self, ProviderSet, SetName};
 use crate::session::Sites;
@@ -30,7 +30,7 @@ pub struct Policy {
 impl Policy {
     pub fn compile(config: &Config, report: &mut Report) -> Self {
         let router = Router::new(routes(config, report));
-        let rules = config.providers.iter().map(|provider| provider_rules(provider, report));
+        let rules = config.provider_ids().map(|id| provider_rules(id, &router, config, report));
         let provider_rules = rules.collect();
         mount_lint::run(router.routes(), &provider_rules, config, report);
         let provider_ids =
@@ -87,9 +87,22 @@ fn routes(config: &Config, report: &mut Report) -> Vec<Route> {
     routes
 }
 
-fn provider_rules(provider: &ProviderConfig, report: &mut Report) -> Requirement {
+fn provider_rules(
+    id: ProviderId,
+    router: &Router,
+    config: &Config,
+    report: &mut Report,
+) -> Requirement {
+    let provider = config.provider(id);
     let require = Requirement::compile(&provider.require, &provider.place("require"), report);
-    provider_lint::run(provider, &require, report);
+    let takes_its_callers = |route: &&Route| {
+        matches!(route.auth, Auth::Required | Auth::Optional) && route.providers.contains(id)
+    };
+    let has_only_routes = config.settings.token_service.is_none() && provider.login().is_none();
+    let of_routes = (has_only_routes && provider.open_issuer.is_some()).then(|| {
+        router.reachable().iter().filter(takes_its_callers).map(|route| &route.require).collect()
+    });
+    provider_lint::run(provider, &require, of_routes, report);
     if lint::trusts_any_tenants_email(provider, &require) {
         report.warn(&provider.place("require"), lint::ENTRA_EMAIL);
     }

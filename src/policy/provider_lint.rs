@@ -8,12 +8,18 @@ use crate::config::{CLIENT_ID_CLAIMS, ClaimRef, ProviderConfig, Report, UnknownU
 const SHARED_CLAIMS: [&str; 8] =
     ["name", "nickname", "given_name", "family_name", "aud", "iss", "tid", "hd"];
 
-/// `require` is the provider's own.
-pub fn run(provider: &ProviderConfig, require: &Requirement, report: &mut Report) {
+/// `require` is the provider's own. `of_routes` are the rules of the routes that its callers can reach,
+/// or `None` if they can also sign in or exchange a token, which no route's rule governs.
+pub fn run(
+    provider: &ProviderConfig,
+    require: &Requirement,
+    of_routes: Option<Vec<&Requirement>>,
+    report: &mut Report,
+) {
     let admits_strangers =
         matches!(provider.unknown_users, UnknownUsers::Allow | UnknownUsers::Enroll);
     if admits_strangers {
-        check_guard(provider, require, report);
+        check_guard(provider, require, of_routes, report);
     }
     if provider.vendor == Vendor::Firebase {
         check_firebase(provider, require, admits_strangers, report);
@@ -22,7 +28,12 @@ pub fn run(provider: &ProviderConfig, require: &Requirement, report: &mut Report
 }
 
 /// Some issuers give a token with any audience to anyone, so a rule must say whose count.
-fn check_guard(provider: &ProviderConfig, require: &Requirement, report: &mut Report) {
+fn check_guard(
+    provider: &ProviderConfig,
+    require: &Requirement,
+    of_routes: Option<Vec<&Requirement>>,
+    report: &mut Report,
+) {
     let Some(issuer) = provider.open_issuer else { return };
     let (who, naming_claims) = (issuer.who, issuer.naming_claims);
     let Some(first) = naming_claims.first() else { return };
@@ -32,6 +43,14 @@ fn check_guard(provider: &ProviderConfig, require: &Requirement, report: &mut Re
     // An expression that does not compile has its own fault.
     let is_faulty = provider.require.expr.is_some() && require.expr.is_none();
     if require.claims.iter().any(names_callers) || is_faulty {
+        return;
+    }
+    // Within one cluster it is usual for each route to name its own callers.
+    let is_a_guard = |rule: &&Requirement| {
+        rule.claims.iter().any(names_callers)
+            || rule.expr.as_ref().is_some_and(|it| guard::judge(it, naming_claims) == Guard::Sound)
+    };
+    if !issuer.serves_the_public && of_routes.is_some_and(|rules| rules.iter().all(is_a_guard)) {
         return;
     }
     let fix = format!(

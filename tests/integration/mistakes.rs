@@ -150,7 +150,12 @@ async fn an_issuer_that_serves_any_workload_needs_a_rule_that_names_the_callers(
         let [mistake, sound] = [mistake, sound].map(|rule: String| config(cluster, &rule));
         warns(&folder, &mistake, "every service account in the cluster", &sound).await;
     }
+    let on_routes = |routes: &str| format!("{}\nroutes: [{routes}]", config(cluster, ""));
+    let guarded = format!("{{path: /a, {namespace}}}");
+    let all_guarded = on_routes(&format!("{guarded}, {{auth: deny}}"));
+    warns(&folder, &on_routes(&guarded), "every service account", &all_guarded).await;
     for issuer in [
+        "https://eastus.oic.prod-aks.azure.com/a/b/",
         "https://kubernetes.default.svc.cluster.local",
         "https://oidc.eks.eu-west-1.amazonaws.com/id/A",
         "https://gitlab.com",

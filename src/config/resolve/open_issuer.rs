@@ -42,6 +42,7 @@ static OPEN_ISSUERS: [OpenIssuer; 6] = [
         issuer_starts: &[
             "https://kubernetes.default.svc",
             "https://kubernetes.default.svc.",
+            "kubernetes/serviceaccount",
             "https://oidc.eks.",
             "https://container.googleapis.com/",
         ],
@@ -88,6 +89,9 @@ static OPEN_ISSUERS: [OpenIssuer; 6] = [
 
 impl OpenIssuer {
     pub(super) fn of(preset: Option<&str>, issuers: &[String]) -> Option<&'static Self> {
+        // The issuer of an AKS cluster starts with its region.
+        let is_of_aks = issuers.iter().any(|issuer| issuer.contains(".oic.prod-aks.azure.com/"));
+        let preset = preset.or(is_of_aks.then_some("kubernetes"));
         OPEN_ISSUERS.iter().find(|open| match preset {
             Some(_) => preset == open.preset,
             None => super::vendor::any_is_of(issuers, open.issuer_starts),
