@@ -194,7 +194,7 @@ fn a_column_that_may_shut_someone_out_is_never_dropped_unasked() {
 
 #[apply(timed_test)]
 fn a_date_in_a_column_that_is_mapped_as_disabled_disables() {
-    let csv = "user,id,End\nann,a,\nbob,b,2024-01-31\ncat,c,31.12.9999\ndan,d,45322\n\
+    let csv = "user,id,End\nann,a,\nbob,b,2024-01-31\ncat,c,31.12.9999\ndan,d,45322.9999\n\
                eve,e,2024-01-02T23:59:59.9999\nfay,f,N/A\n";
     let yaml = run(csv, &["disabled=End"]).unwrap();
     let is_disabled = |name| yaml.contains(&format!("\"{name}\":\n    enabled: false"));

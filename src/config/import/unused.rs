@@ -17,7 +17,7 @@ const HARMLESS_PARTS: &str = "creat updat modif changed hire startdate join birt
 /// Parts of a heading that is about access, whatever its cells hold.
 const HEADING_PARTS: &str = "status enabled disabled locked blocked deleted suspended deactivat expir \
     accountcontrol terminat departure leaver leaving offboard resign retire revok banned until \
-    validto enddate dateend lastday austritt exit";
+    validto enddate dateend lastday austritt exit rehire";
 /// Parts of a heading that says that its cells are dates, in whatever form.
 const DATE_PARTS: &str = "date datum fecha";
 /// How the words start with which people and HR systems say that someone has gone.
@@ -86,7 +86,8 @@ pub fn may_say_who_is_disabled<'c>(
 /// What exports and HR systems write where there is no date, such as `N/A` or 31 December 9999.
 pub fn says_nothing(cell: &str) -> bool {
     let date = cell.split(['T', ' ']).next().unwrap_or_default();
-    let is_in_9999 = date.split(['-', '/', '.']).any(|part| matches!(part, "9999" | "99991231"));
+    let parts: Vec<_> = date.split(['-', '/', '.']).collect();
+    let is_in_9999 = matches!(parts[..], ["9999", _, _] | [_, _, "9999"] | ["99991231"]);
     let is_a_placeholder =
         ["-", "–", "n/a", "null", "none", "\\n"].contains(&&*cell.to_lowercase());
     is_in_9999 || is_a_placeholder || date == "0000-00-00"
