@@ -1,6 +1,6 @@
 //! Other paths under which an app may serve the same page as the path that was sent.
 //!
-//! Unlike the readings of [`super::path`], an alias holds for some apps only, and others have a
+//! Unlike the interpretations in [`super::path`], an alias holds for some apps only, and others have a
 //! page for each path. Every path here is folded.
 
 use std::collections::HashSet;
