@@ -15,12 +15,12 @@ use http::{
 use hyper::body::Body as _;
 use hyper::upgrade::OnUpgrade;
 
-use super::body::Body;
-use super::ending::Ending;
+use super::body::body::Body;
+use super::body::ending::Ending;
+use super::body::tunnel;
+use super::body::upload::TrailerFilter;
 use super::failure::Failure;
-use super::peer::Peer;
-use super::tunnel;
-use super::upload::TrailerFilter;
+use super::server::peer::Peer;
 
 /// A caller's request, cut loose from the caller's connection.
 pub struct Outgoing {

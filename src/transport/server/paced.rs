@@ -14,9 +14,9 @@ use hyper::body::{Body as HttpBody, Frame, SizeHint};
 use hyper::rt::Executor;
 use tokio::time::{Instant, Sleep};
 
-use super::body::{Body, BodyError};
 use super::peer::Peer;
 use super::trouble::Trouble;
+use crate::transport::body::body::{Body, BodyError};
 
 /// One frame's worth. hyper asks for more once a piece is sent, so a slow reader is seen to move.
 const PIECE: usize = 16 << 10;

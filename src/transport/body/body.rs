@@ -9,11 +9,11 @@ use http::{HeaderMap, HeaderValue};
 use hyper::body::{Body as HttpBody, Frame, Incoming, SizeHint};
 
 use super::ending::{Closer, Ending, Last};
-use super::failure::Failure;
-use super::pool::Return;
 use super::upload::{Reader, Upload};
-use super::watchdog::Busy;
 use crate::message::root_cause;
+use crate::transport::client::pool::Return;
+use crate::transport::failure::Failure;
+use crate::transport::server::watchdog::Busy;
 
 pub type BodyError = Box<dyn std::error::Error + Send + Sync>;
 
@@ -54,7 +54,7 @@ struct Download {
 }
 
 impl Body {
-    pub(super) fn download(body: Incoming, upload: Option<Upload>, lease: Return<Self>) -> Self {
+    pub(crate) fn download(body: Incoming, upload: Option<Upload>, lease: Return<Self>) -> Self {
         if let Some(upload) = &upload {
             upload.set_being_answered(true);
         }
@@ -70,7 +70,7 @@ impl Body {
     }
 
     /// If it is a stream, it is closed at `ending`. `answer` is its head.
-    pub(super) fn end_at(&mut self, ending: Ending, answer: &HeaderMap, is_grpc: bool) {
+    pub(crate) fn end_at(&mut self, ending: Ending, answer: &HeaderMap, is_grpc: bool) {
         if let Source::Download(download) = &mut self.source
             && !download.body.is_end_stream()
         {
@@ -81,11 +81,11 @@ impl Body {
     }
 
     /// Our own answers do not count: a caller could keep its connection by never taking one.
-    pub(super) fn keep_busy(&mut self, busy: Busy) {
+    pub(crate) fn keep_busy(&mut self, busy: Busy) {
         self.busy = matches!(self.source, Source::Download(_)).then_some(busy);
     }
 
-    pub(super) fn upload(&self) -> Option<&Upload> {
+    pub(crate) fn upload(&self) -> Option<&Upload> {
         match &self.source {
             Source::Upload(reader) => Some(reader.upload()),
             _ => None,

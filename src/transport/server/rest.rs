@@ -19,7 +19,7 @@ pub(super) struct Awake(Arc<()>);
 
 /// What hyper has last done with one connection.
 #[derive(Default)]
-pub(super) struct Traffic {
+pub(crate) struct Traffic {
     /// Whether its last read found nothing.
     is_waiting: AtomicBool,
     has_unflushed: AtomicBool,

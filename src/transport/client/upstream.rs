@@ -14,17 +14,17 @@ use http::{HeaderValue, Request, Response, Version};
 use hyper::body::Body as _;
 use tokio::time::{timeout, timeout_at};
 
-use super::body::Body;
-use super::collect;
 use super::dial::{Dialed, Dialer, Offer};
-use super::failure::Failure;
-use super::hop::{self, Outgoing};
 use super::multiplex::{Found, Multiplexer};
-use super::peer::Peer;
 use super::pool::{IdleConnections, Lease, Return, Sender};
 use super::retry::Attempt;
-use super::upload::Upload;
 use crate::config::{self, Protocol, Report};
+use crate::transport::body::body::Body;
+use crate::transport::body::collect;
+use crate::transport::body::upload::Upload;
+use crate::transport::failure::Failure;
+use crate::transport::hop::{self, Outgoing};
+use crate::transport::server::peer::Peer;
 
 /// How often a request is sent over HTTP/2 connections that others share, before it gets its own.
 /// An upstream that takes few requests on each could otherwise turn it away every time.

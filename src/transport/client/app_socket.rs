@@ -10,8 +10,8 @@ use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, ReadBuf};
 use tokio::time::{Sleep, sleep};
 
-use super::socket::Socket;
 use super::usage::Usage;
+use crate::transport::socket::Socket;
 
 /// Lets the request's own time-out come first, which says more.
 const MARGIN: Duration = Duration::from_secs(1);

@@ -13,9 +13,9 @@ use tokio::sync::mpsc;
 use tokio_util::task::AbortOnDropHandle;
 
 use super::boundary::{Boundary, Framing};
-use super::grpc;
 use super::upload::Upload;
 use crate::reason::Refusal;
+use crate::transport::grpc;
 
 /// How long a message that has begun may take to finish.
 pub(super) const GRACE: Duration = Duration::from_millis(400);

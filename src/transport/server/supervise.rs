@@ -14,7 +14,7 @@ const REFUSED_STREAM: &str =
     "over HTTP/2, it is malformed, over `limits.header_size`, or one stream too many";
 
 /// Why hyper is no longer run.
-pub(super) enum Outcome {
+pub(crate) enum Outcome {
     Ended,
     Rests,
 }

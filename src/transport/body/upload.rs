@@ -13,8 +13,8 @@ use tokio::sync::Notify;
 use tokio::time::Instant;
 
 use super::allowance::Share;
-use super::failure::Failure;
-use super::watchdog::Busy;
+use crate::transport::failure::Failure;
+use crate::transport::server::watchdog::Busy;
 
 /// How much of a body is kept, so that it can be sent again.
 const MAX_COPY: usize = 128 << 10;
@@ -26,10 +26,10 @@ pub trait TrailerFilter: Send + Sync {
 
 /// A handle on one body.
 #[derive(Clone)]
-pub(super) struct Upload(Arc<Shared>);
+pub(crate) struct Upload(Arc<Shared>);
 
 /// Takes the body's frames. Only the latest reader of an upload gets any.
-pub(super) struct Reader {
+pub(crate) struct Reader {
     upload: Upload,
     turn: u32,
 }

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use http::{Request, Response};
 use rustls::ServerConfig;
 
-use super::body::Body;
 use super::peer::Peer;
 use super::trouble::TroubleLog;
 use crate::config::Limits;
+use crate::transport::body::body::Body;
 
 /// Answers a listener's requests.
 pub trait Handler: Send + Sync + 'static {

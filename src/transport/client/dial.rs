@@ -12,13 +12,13 @@ use tokio_rustls::TlsConnector;
 
 use super::addresses::Addresses;
 use super::app_socket::{AppSocket, Crowd};
-use super::body::Body;
-use super::failure::Failure;
 use super::http2;
-use super::socket::{MAX_RESPONSE_HEAD, Socket};
 use crate::config::{self, Endpoint, Report};
 use crate::message::FOR_A_PLAIN_PORT;
 use crate::tls;
+use crate::transport::body::body::Body;
+use crate::transport::failure::Failure;
+use crate::transport::socket::{MAX_RESPONSE_HEAD, Socket};
 
 const MAX_RESPONSE_HEADERS: usize = 1024;
 

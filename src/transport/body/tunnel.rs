@@ -14,9 +14,9 @@ use tokio::time::timeout;
 
 use super::boundary::{Boundary, Framing};
 use super::ending::{Ending, GRACE};
-use super::peer::Peer;
-use super::trouble::Trouble;
 use crate::digest;
+use crate::transport::server::peer::Peer;
+use crate::transport::server::trouble::Trouble;
 
 const BUFFER: usize = 8 << 10;
 
@@ -31,7 +31,7 @@ struct Direction<'a> {
 }
 
 /// A quiet tunnel stays. One that a side has closed, or stopped reading, has `body_timeout` left.
-pub(super) async fn run(
+pub(crate) async fn run(
     caller: OnUpgrade,
     upstream: OnUpgrade,
     ending: Option<Ending>,

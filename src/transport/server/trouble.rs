@@ -13,7 +13,7 @@ const RAW_CHARACTERS: &str = "the target cannot be parsed; \
     the client must percent-encode spaces, quotes, `<`, `>` and bytes that are not UTF-8, in the query too";
 
 /// Each holds the words for the log.
-pub(super) enum Trouble {
+pub(crate) enum Trouble {
     Handshake(String),
     Malformed(String),
     TlsOnAPlainPort,

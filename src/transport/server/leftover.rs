@@ -7,13 +7,13 @@ use http::{HeaderMap, HeaderValue};
 use http_body_util::BodyExt;
 use tokio::time::{timeout, timeout_at};
 
-use super::body::Body;
-use super::failure::Failure;
 use super::peer::Peer;
 use super::stream::LINGER_TOTAL;
 use super::trouble::Trouble;
-use super::upload::Upload;
 use super::watchdog::LINGER_PAUSE;
+use crate::transport::body::body::Body;
+use crate::transport::body::upload::Upload;
+use crate::transport::failure::Failure;
 
 /// Up to this much is read and dropped to keep the connection. For more, a new one is cheaper.
 const MAX_SKIPPED: u64 = 1 << 20;

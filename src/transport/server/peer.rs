@@ -10,10 +10,10 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use super::allowance::Allowance;
 use super::trouble::{Trouble, TroubleLog};
 use super::watchdog::Activity;
 use super::workers::Load;
+use crate::transport::body::allowance::Allowance;
 
 /// The other end of a connection.
 #[derive(Clone)]
@@ -25,17 +25,17 @@ pub struct Peer {
     pub(super) expects_tls: bool,
     /// The chain that it presented in the handshake, leaf first.
     pub certificates: Arc<[CertificateDer<'static>]>,
-    pub(super) activity: Arc<Activity>,
-    pub(super) drain: Drain,
-    pub(super) body_timeout: Duration,
+    pub(crate) activity: Arc<Activity>,
+    pub(crate) drain: Drain,
+    pub(crate) body_timeout: Duration,
     /// How large `allowance` may grow.
-    pub(super) upload_buffers: usize,
-    pub(super) allowance: Allowance,
+    pub(crate) upload_buffers: usize,
+    pub(crate) allowance: Allowance,
     pub(super) troubles: Option<TroubleLog>,
 }
 
 impl Peer {
-    pub(super) fn report(&self, trouble: Trouble) {
+    pub(crate) fn report(&self, trouble: Trouble) {
         let trouble = match trouble {
             Trouble::Malformed(_) if self.expects_tls => Trouble::TlsOnAPlainPort,
             other => other,
@@ -49,8 +49,8 @@ impl Peer {
 /// Follows connections and tunnels, so that a shutdown can wait for them.
 #[derive(Clone, Default)]
 pub struct Drain {
-    pub(super) started: CancellationToken,
-    pub(super) tasks: TaskTracker,
+    pub(crate) started: CancellationToken,
+    pub(crate) tasks: TaskTracker,
 }
 
 impl Drain {

@@ -49,7 +49,7 @@ pub struct Activity {
     is_in_doubt: AtomicBool,
     /// Whether the caller has said that it will send no more.
     has_said_all: AtomicBool,
-    pub(super) traffic: Traffic,
+    pub(crate) traffic: Traffic,
     /// Whether it has become a WebSocket.
     pub tunnel: AtomicBool,
 }
@@ -167,7 +167,7 @@ impl Activity {
 }
 
 impl Busy {
-    pub(super) fn traffic(&self) -> &Traffic {
+    pub(crate) fn traffic(&self) -> &Traffic {
         &self.0.traffic
     }
 }

@@ -10,13 +10,13 @@ use tokio::time::{Instant, timeout_at};
 use tokio_rustls::TlsAcceptor;
 
 use super::peer::{ConnectionPermit, Peer};
-use super::socket::Socket;
 use super::stream::Stream;
 use super::trouble::Trouble;
 use crate::message::{NOT_TLS, innermost, root_cause};
+use crate::transport::socket::Socket;
 
 /// One who sends nothing, such as a port check or a browser's spare connection, is no trouble.
-pub(super) async fn open(
+pub(crate) async fn open(
     socket: TcpStream,
     tls: Option<Arc<ServerConfig>>,
     peer: &mut Peer,

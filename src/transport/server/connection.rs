@@ -18,27 +18,27 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::TcpStream;
 use tokio::time::{Instant, timeout};
 
-use super::allowance::Allowance;
-use super::body::Body;
 use super::handler::{Handler, Options};
-use super::hop;
 use super::leftover::Leftover;
 use super::opening::open;
 use super::paced::{Paced, Pacer};
 use super::peer::{ConnectionPermit, Drain, Peer};
 use super::rest::Awake;
-use super::socket::STREAM_WINDOW;
 use super::stream::Stream;
 use super::supervise::{Outcome, supervise};
-use super::upload::Upload;
 use super::watchdog::{Activity, LAST_CALL, Watchdog};
 use crate::config::Limits;
+use crate::transport::body::allowance::Allowance;
+use crate::transport::body::body::Body;
+use crate::transport::body::upload::Upload;
+use crate::transport::hop;
+use crate::transport::socket::STREAM_WINDOW;
 
 /// On one HTTP/2 connection.
 const MAX_STREAMS: u32 = 200;
 
 /// What the connections of one listener share.
-pub(super) struct Shared<H> {
+pub(crate) struct Shared<H> {
     pub handler: H,
     pub drain: Drain,
     pub allowance: Allowance,

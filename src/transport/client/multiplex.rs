@@ -7,11 +7,11 @@ use futures_util::FutureExt;
 use futures_util::future::{BoxFuture, Shared};
 use tokio::task::JoinError;
 
-use super::body::Body;
 use super::dial::{Dialed, Dialer, Offer};
-use super::failure::Failure;
 use super::http2::{Connection, MAX_STREAMS};
 use super::pool::{IdleConnections, Sender};
+use crate::transport::body::body::Body;
+use crate::transport::failure::Failure;
 
 /// How many new connections a request waits for, if others keep filling or closing them first.
 const MAX_ROUNDS: usize = 3;

@@ -15,8 +15,8 @@ use tokio::time::{Instant, Sleep};
 
 use super::frames::Frames;
 use super::peer::ConnectionPermit;
-use super::socket::Socket;
 use super::watchdog::{Activity, LINGER_PAUSE};
+use crate::transport::socket::Socket;
 
 const HTTP2_PREFACE: &[u8; 24] = b"PRI * HTTP/2.0\r\n\r\nSM\r\n\r\n";
 /// How much is read ahead of hyper, to see whether the caller has gone.

@@ -3,11 +3,12 @@
 use http::{Request, Version};
 use hyper::client::conn::TrySendError;
 
-use super::body::Body;
-use super::failure::Failure;
-use super::upload::Upload;
-use super::{hop, http2};
+use super::http2;
 use crate::message::root_cause;
+use crate::transport::body::body::Body;
+use crate::transport::body::upload::Upload;
+use crate::transport::failure::Failure;
+use crate::transport::hop;
 
 /// What must be known of a request before it is handed over.
 pub(super) struct Attempt {

@@ -9,12 +9,12 @@ use prometheus::{IntCounter, IntGauge};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
-use super::allowance::Allowance;
 use super::connection::{self, Shared};
 use super::handler::Handler;
 use super::peer::{ConnectionPermit, Drain};
 use super::rest::Awake;
 use super::workers::{self, Workers};
+use crate::transport::body::allowance::Allowance;
 
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\n\

@@ -10,19 +10,19 @@ use hyper_util::rt::{TokioExecutor, TokioIo, TokioTimer};
 use tokio::time::Instant;
 
 use super::app_socket::AppSocket;
-use super::body::Body;
-use super::failure::Failure;
 use super::pool::Sender;
-use super::socket::{MAX_RESPONSE_HEAD, STREAM_WINDOW, Socket};
 use super::usage::Usage;
+use crate::transport::body::body::Body;
+use crate::transport::failure::Failure;
+use crate::transport::socket::{MAX_RESPONSE_HEAD, STREAM_WINDOW, Socket};
 
 /// What RFC 9113 §6.5.2 asks every server to allow. With more, one lost packet holds up too many.
-pub(super) const MAX_STREAMS: usize = 100;
+pub(crate) const MAX_STREAMS: usize = 100;
 
 type Driver = http2::Connection<TokioIo<AppSocket>, Body, TokioExecutor>;
 
 /// It closes once this and its streams are dropped.
-pub(super) struct Connection {
+pub(crate) struct Connection {
     sender: http2::SendRequest<Body>,
     /// Owned by the task that runs it. Only it knows the upstream's limit on streams.
     driver: Weak<Mutex<Driver>>,

@@ -8,14 +8,14 @@ use http::header::{CONTENT_LENGTH, TRAILER};
 use http_body_util::BodyExt;
 
 use super::body::Body;
-use super::failure::Failure;
-use super::peer::Peer;
+use crate::transport::failure::Failure;
+use crate::transport::server::peer::Peer;
 
 /// Bytes are copied into blocks, since a tiny chunk would keep a whole read buffer alive.
 const BLOCK: usize = 16 << 10;
 
 /// Leaves the whole upload in `body`. Its trailers have no place in such a request, and are dropped.
-pub(super) async fn whole(
+pub(crate) async fn whole(
     headers: &mut HeaderMap,
     body: &mut Body,
     max_length: usize,

@@ -5,10 +5,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 /// Counts the bytes that are held.
 #[derive(Clone, Default)]
-pub(super) struct Allowance(Arc<AtomicUsize>);
+pub(crate) struct Allowance(Arc<AtomicUsize>);
 
 /// One upload's bytes, which are given back when it is dropped.
-pub(super) struct Share {
+pub(crate) struct Share {
     allowance: Allowance,
     bytes: usize,
 }
