@@ -2,7 +2,8 @@
 
 use http::request::Parts;
 use http::{Response, StatusCode};
-use http_body_util::{BodyExt, LengthLimitError, Limited};
+use http_body_util::BodyExt;
+use hyper::body::Body as _;
 
 use super::exchange::Exchange;
 use super::strip::X_REQUEST_ID;
@@ -53,14 +54,10 @@ pub async fn answer(
     body: Body,
 ) -> Response<Body> {
     let limits = &exchange.proxy.settings.limits;
-    let whole = Limited::new(body, *limits.body_size).collect();
+    let whole = read_whole(body, *limits.body_size);
     let body = match tokio::time::timeout(*limits.body_timeout, whole).await {
-        Ok(Ok(body)) => body.to_bytes(),
-        Ok(Err(error)) if error.is::<LengthLimitError>() => {
-            return exchange
-                .fail(StatusCode::PAYLOAD_TOO_LARGE, "the body is over `limits.body_size`");
-        }
-        Ok(Err(error)) => return exchange.fail(StatusCode::BAD_REQUEST, error),
+        Ok(Ok(body)) => body,
+        Ok(Err((status, problem))) => return exchange.fail(status, problem),
         Err(_) => {
             let problem = "the body took longer than `limits.body_timeout`";
             return exchange.fail(StatusCode::REQUEST_TIMEOUT, problem);
@@ -77,6 +74,26 @@ pub async fn answer(
     let mut response = respond(exchange, answer);
     refusal::allow_origin(&exchange.proxy.policy, &head.headers, response.headers_mut());
     response
+}
+
+/// The bytes are copied, since each piece would keep the whole read buffer behind it alive.
+async fn read_whole(mut body: Body, limit: usize) -> Result<Vec<u8>, (StatusCode, String)> {
+    let too_large =
+        || (StatusCode::PAYLOAD_TOO_LARGE, "the body is over `limits.body_size`".into());
+    // Before the first read, which would answer `Expect: 100-continue` with 100.
+    if body.size_hint().lower() > limit as u64 {
+        return Err(too_large());
+    }
+    let mut whole = Vec::new();
+    while let Some(frame) = body.frame().await {
+        let frame = frame.map_err(|error| (StatusCode::BAD_REQUEST, error.to_string()))?;
+        let Some(data) = frame.data_ref() else { continue };
+        if whole.len() + data.len() > limit {
+            return Err(too_large());
+        }
+        whole.extend_from_slice(data);
+    }
+    Ok(whole)
 }
 
 /// A redirect or a page, if the request is a person's and the route signs people in.

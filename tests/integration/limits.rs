@@ -138,3 +138,25 @@ async fn slow_readers_and_long_streams_do_not_hold_up_others_on_an_http2_upstrea
     until("every request arrives", async || gate.api.count() == 224).await;
     assert_eq!(gate.send(get("/echo").method("POST").body("through")).await.body, "through");
 }
+
+#[apply(timed_test)]
+async fn a_body_that_is_too_large_for_our_endpoint_is_refused_before_it_is_asked_for() {
+    let service = "token_service: {grants: jwt_bearer, audiences: a, algorithm: ES256}";
+    let rest = format!("public_url: {SITE}\n{service}\nlimits: {{body_size: 100}}");
+    let (gate, _issuer) = simple("", &rest).await;
+    let first_line = async |framing: &str, body: &str| {
+        let request = format!("POST /oauth2/token HTTP/1.1\r\nHost: a\r\n{framing}\r\n\r\n{body}");
+        read_until(&mut raw(gate.address, request).await, "\r\n").await
+    };
+    for (length, status) in [(100, "100"), (101, "413"), (10_000_000, "413")] {
+        let framing = format!("Expect: 100-continue\r\nContent-Length: {length}");
+        assert!(first_line(&framing, "").await.contains(status), "{length}");
+    }
+    for (length, status) in [(100, "400"), (101, "413")] {
+        let chunks = "1\r\nx\r\n".repeat(length) + "0\r\n\r\n";
+        assert!(
+            first_line("Transfer-Encoding: chunked", &chunks).await.contains(status),
+            "{length}"
+        );
+    }
+}
