@@ -160,3 +160,16 @@ async fn a_body_that_is_too_large_for_our_endpoint_is_refused_before_it_is_asked
         );
     }
 }
+
+#[apply(timed_test)]
+async fn a_caller_over_the_limit_who_is_sending_a_body_gets_its_503() {
+    let (gate, _issuer) = simple("", "limits: {connections: 1}\nroutes: [{auth: none}]").await;
+    let _open = raw(gate.address, "").await;
+    let head = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 8000000\r\n\r\n";
+    let request = [head.as_bytes(), &vec![0; 8_000_000]].concat();
+    for _ in 0..5 {
+        // `raw` sends all of it before anything is read, and fails on a reset.
+        let answer = read_until(&mut raw(gate.address, &request).await, "").await;
+        assert!(answer.starts_with("HTTP/1.1 503"), "{answer}");
+    }
+}

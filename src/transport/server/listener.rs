@@ -6,8 +6,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use prometheus::{IntCounter, IntGauge};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::timeout;
 
 use super::connection::{self, Shared};
 use super::handler::Handler;
@@ -19,6 +21,10 @@ use crate::transport::body::allowance::Allowance;
 const ACCEPT_PAUSE: Duration = Duration::from_millis(50);
 const FULL: &[u8] = b"HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\n\
     connection: close\r\ncontent-length: 21\r\n\r\ntoo many connections\n";
+/// How many connections over the limit are kept open at once, so that their callers can read the 503.
+const MAX_LINGERING: usize = 128;
+const LINGER_PAUSE: Duration = Duration::from_secs(1);
+const LINGER_TOTAL: Duration = Duration::from_secs(5);
 
 /// A bound socket that is not accepting yet.
 pub struct Listener {
@@ -60,6 +66,7 @@ impl Listener {
     async fn accept<H: Handler>(self, shared: Arc<Shared<H>>) {
         let handler = &shared.handler;
         let permits = Arc::new(Semaphore::new(handler.options().limits.connections));
+        let lingering = Arc::new(Semaphore::new(MAX_LINGERING));
         let mut last_warning: Option<Instant> = None;
         loop {
             let trouble = match (self.socket.accept().await, permits.clone().try_acquire_owned()) {
@@ -74,7 +81,7 @@ impl Listener {
                         refused.inc();
                     }
                     if handler.options().tls.is_none() {
-                        let _ = socket.into_std().and_then(|mut socket| socket.write(FULL));
+                        turn_away(socket, &lingering);
                     }
                     "`limits.connections` is reached".into()
                 }
@@ -112,4 +119,21 @@ impl Listener {
         };
         Ok(())
     }
+}
+
+/// Closing a socket with unread bytes resets it, and a caller who is still sending then loses the
+/// answer. So what comes is read and dropped for a while (RFC 9112 §9.6).
+fn turn_away(mut socket: TcpStream, lingering: &Arc<Semaphore>) {
+    let Ok(permit) = lingering.clone().try_acquire_owned() else {
+        let _ = socket.into_std().and_then(|mut socket| socket.write(FULL));
+        return;
+    };
+    tokio::spawn(timeout(LINGER_TOTAL, async move {
+        let _permit = permit;
+        socket.write_all(FULL).await?;
+        socket.shutdown().await?;
+        let mut scratch = [0; 8192];
+        while timeout(LINGER_PAUSE, socket.read(&mut scratch)).await?? > 0 {}
+        io::Result::Ok(())
+    }));
 }
