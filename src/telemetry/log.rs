@@ -2,7 +2,9 @@
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Instant;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
 
 use prometheus::IntCounter;
 use tracing::Level;
@@ -15,12 +17,24 @@ use tracing_subscriber::{Layer, fmt};
 use crate::message::printable_json;
 
 const QUEUED_LINES: usize = 4096;
+/// How long an exit waits for the last lines to be written.
+const FLUSH_TIMEOUT: Duration = Duration::from_millis(1500);
 
-/// Flushes the queue when dropped.
+/// Flushes the queue when dropped, unless nobody reads the log.
 pub struct Logger {
     /// The lines that found the queue full.
     pub dropped: ErrorCounter,
-    _worker: WorkerGuard,
+    worker: Option<WorkerGuard>,
+}
+
+impl Drop for Logger {
+    /// With a full queue, dropping the guard prints to standard output, which may be stalled too.
+    /// So another thread drops it, and the process can end without that thread.
+    fn drop(&mut self) {
+        let (worker, (done, is_done)) = (self.worker.take(), mpsc::channel::<()>());
+        let _ = thread::Builder::new().spawn(move || drop((worker, done)));
+        let _ = is_done.recv_timeout(FLUSH_TIMEOUT);
+    }
 }
 
 /// Sends the process's log to `output`: text for people, or JSON lines.
@@ -37,7 +51,7 @@ pub fn start(output: impl Write + Send + 'static, for_people: bool) -> Logger {
     // Libraries' events may hold URLs and header values.
     let ours = Targets::new().with_target("claimgate", Level::INFO);
     let _ = tracing_subscriber::registry().with(ours).with(layer).try_init();
-    Logger { dropped, _worker: worker }
+    Logger { dropped, worker: Some(worker) }
 }
 
 /// A log is read on a terminal in the end, whatever its form. Each write is one whole line.

@@ -1,9 +1,11 @@
 //! Metrics, logs and traces.
 
 use std::io::{BufRead, BufReader};
-use std::process::Stdio;
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixStream;
+use std::time::{Duration, Instant};
 
-use rustix::process::Signal;
+use rustix::process::{Pid, Signal, kill_process};
 
 use crate::support::*;
 
@@ -104,16 +106,19 @@ async fn access_log_settings_choose_the_lines_and_a_flood_is_capped() {
 }
 
 #[apply(timed_test)]
-async fn a_log_that_nobody_reads_blocks_no_request() {
+async fn a_log_that_nobody_reads_blocks_no_request_and_no_exit() {
     let config = "listen: 127.0.0.1:0\nadmin: {listen: '127.0.0.1:0'}\nupstream: http://127.0.0.1:1\nlog: {max_per_second: 1000000}
 providers: {p: {issuer: p, audiences: a, secret: 0123456789abcdef0123456789abcdef}}";
     let folder = Folder::new().with("config.yaml", config);
+    // As under journald, both outputs go to one socket.
+    let (journal, output) = UnixStream::pair().unwrap();
     let mut child = folder
         .command(&["serve", "--config", "config.yaml"])
-        .stderr(Stdio::piped())
+        .stdout(OwnedFd::from(output.try_clone().unwrap()))
+        .stderr(OwnedFd::from(output))
         .spawn()
         .unwrap();
-    let mut log = BufReader::new(child.stderr.take().unwrap()).lines();
+    let mut log = BufReader::new(journal).lines();
     let line: Value = serde_json::from_str(
         &log.by_ref().map(Result::unwrap).find(|line| line.contains("listening")).unwrap(),
     )
@@ -138,7 +143,12 @@ providers: {p: {issuer: p, audiences: a, secret: 0123456789abcdef0123456789abcde
         get("/metrics").send(admin).await.body
     });
     let metrics = flood.await;
-    child.kill().and_then(|()| child.wait()).unwrap();
+    kill_process(Pid::from_child(&child), Signal::TERM).unwrap();
+    let deadline = Instant::now() + PATIENCE;
+    while child.try_wait().unwrap().is_none() && Instant::now() < deadline {
+        tokio::time::sleep(Duration::from_millis(50)).await;
+    }
+    assert_eq!(child.kill().and_then(|()| child.wait()).unwrap().code(), Some(0));
     assert!(
         metrics.unwrap().lines().any(|line| line.contains("queue_full") && !line.ends_with(" 0"))
     );
