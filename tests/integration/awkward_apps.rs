@@ -215,3 +215,25 @@ async fn grpc_is_never_collected() {
     let call = get("/echo").method("POST").http2().header("content-type", "application/grpc");
     assert_eq!(call.stream(gate.address, body).await.unwrap().headers()["trailer"], "grpc-status");
 }
+
+#[apply(timed_test)]
+async fn an_app_that_closes_after_each_response_without_saying_so_loses_no_post() {
+    let (address, _) = listen(async |mut socket, _| {
+        read_until(&mut socket, "data").await;
+        socket.write_all(b"HTTP/1.1 200 OK\r\ncontent-length: 0\r\n\r\n").await.unwrap();
+        // As an app does that logs or cleans up first.
+        tokio::time::sleep(std::time::Duration::from_millis(3)).await;
+    })
+    .await;
+    for workers in ["workers: 1", "workers: 2"] {
+        let gate = open_gate_with(Folder::new(), &format!("http://{address}"), workers).await;
+        let mut callers = [raw(gate.address, "").await, raw(gate.address, "").await];
+        for number in 0..60 {
+            let caller = &mut callers[number % 2];
+            let request = "POST / HTTP/1.1\r\nHost: a\r\nContent-Length: 4\r\n\r\ndata";
+            caller.write_all(request.as_bytes()).await.unwrap();
+            let answer = read_until(caller, "\r\n\r\n").await;
+            assert!(answer.starts_with("HTTP/1.1 200"), "{workers}, request {number}: {answer}");
+        }
+    }
+}

@@ -1,13 +1,17 @@
 //! Open connections to an upstream. `B` is the type of a request's body.
 
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use hyper::client::conn::{http1, http2};
 use thread_local::ThreadLocal;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
 use super::usage::Claim;
+
+/// An app that closes its connection after each response has done so by this time.
+const TIME_TO_CLOSE: Duration = Duration::from_millis(100);
 
 /// Sends requests over one connection.
 pub(super) enum Sender<B> {
@@ -21,6 +25,8 @@ pub struct IdleConnections<B: Send> {
     by_worker: ThreadLocal<Arc<Shelf<B>>>,
     /// How long one is kept.
     timeout: Duration,
+    /// Whether the last request that went over a kept connection was answered.
+    is_reuse_proven: AtomicBool,
 }
 
 /// One worker's connections, each with when it was last used, the latest last. Each of that worker's
@@ -33,6 +39,8 @@ pub struct Lease<B> {
     shelf: Arc<Shelf<B>>,
     /// Set if it is another worker's.
     lender: Option<Arc<Shelf<B>>>,
+    /// When its last response ended, if it was kept.
+    idle_since: Option<Instant>,
 }
 
 /// Keeps a lease until its response's body is done with, and then puts the connection back.
@@ -43,13 +51,17 @@ pub struct Return<B> {
 
 impl<B: Send> IdleConnections<B> {
     pub fn new(timeout: Duration) -> Arc<Self> {
-        Arc::new(Self { by_worker: ThreadLocal::new(), timeout })
+        Arc::new(Self { by_worker: ThreadLocal::new(), timeout, is_reuse_proven: false.into() })
     }
 
     pub fn take(&self) -> Option<Lease<B>> {
         let own = self.own();
-        if let Some(sender) = own.take(self.timeout) {
-            return Some(self.lease(Sender::Http1(sender)));
+        let kept = |(sender, since)| Lease {
+            idle_since: Some(since),
+            ..self.lease(Sender::Http1(sender))
+        };
+        if let Some(idle) = own.take(self.timeout) {
+            return Some(kept(idle));
         }
         // Requests that come one at a time share one connection, whichever worker has them.
         let is_busy = Arc::strong_count(own) > 1;
@@ -57,14 +69,26 @@ impl<B: Send> IdleConnections<B> {
             return None;
         }
         self.by_worker.iter().find_map(|other| {
-            let mut lease = self.lease(Sender::Http1(other.take(self.timeout)?));
+            let mut lease = kept(other.take(self.timeout)?);
             lease.lender = Some(other.clone());
             Some(lease)
         })
     }
 
     pub(super) fn lease(&self, sender: Sender<B>) -> Lease<B> {
-        Lease { sender, shelf: self.own().clone(), lender: None }
+        Lease { sender, shelf: self.own().clone(), lender: None, idle_since: None }
+    }
+
+    /// False until a kept connection has carried a request, and again once one has failed to.
+    pub fn is_reuse_proven(&self) -> bool {
+        self.is_reuse_proven.load(Relaxed)
+    }
+
+    pub fn note_reuse(&self, was_answered: bool) {
+        // Workers share the flag, so it is written only when it changes.
+        if self.is_reuse_proven() != was_answered {
+            self.is_reuse_proven.store(was_answered, Relaxed);
+        }
     }
 
     pub fn put(&self, sender: http1::SendRequest<B>) {
@@ -83,12 +107,12 @@ impl<B: Send> IdleConnections<B> {
 }
 
 impl<B> Shelf<B> {
-    fn take(&self, timeout: Duration) -> Option<http1::SendRequest<B>> {
+    fn take(&self, timeout: Duration) -> Option<(http1::SendRequest<B>, Instant)> {
         let mut connections = self.lock();
         // One that is not ready is closed, or still finishing its last exchange.
         let at = connections.iter().rposition(|(sender, _)| sender.is_ready())?;
         let (sender, since) = connections.remove(at);
-        (since.elapsed() < timeout).then_some(sender)
+        (since.elapsed() < timeout).then_some((sender, since))
     }
 
     fn put(&self, sender: http1::SendRequest<B>) {
@@ -100,6 +124,20 @@ impl<B> Shelf<B> {
     }
 }
 
+impl<B> Lease<B> {
+    /// Some apps close after each response and do not say so. This waits until such an app would have.
+    pub async fn if_it_stays_open(self) -> Option<Self> {
+        let (Sender::Http1(sender), Some(since)) = (&self.sender, self.idle_since) else {
+            return Some(self);
+        };
+        // hyper offers no way to wait for the close.
+        while !sender.is_closed() && since.elapsed() < TIME_TO_CLOSE {
+            sleep(Duration::from_millis(1)).await;
+        }
+        (!sender.is_closed()).then_some(self)
+    }
+}
+
 impl<B> Return<B> {
     pub(super) fn new(lease: Lease<B>, is_reusable: bool) -> Self {
         Self { lease: Some(lease), is_reusable }
@@ -108,7 +146,7 @@ impl<B> Return<B> {
 
 impl<B> Drop for Return<B> {
     fn drop(&mut self) {
-        if let Some(Lease { sender: Sender::Http1(sender), shelf, lender }) = self.lease.take()
+        if let Some(Lease { sender: Sender::Http1(sender), shelf, lender, .. }) = self.lease.take()
             && self.is_reusable
             && !sender.is_closed()
         {

@@ -25,7 +25,7 @@ impl Attempt {
     pub fn of(request: &Request<Body>, version: Version, is_kept: bool) -> Self {
         let is_http2 = version == Version::HTTP_2;
         let upload = request.body().upload();
-        let is_harmless = request.method().is_idempotent() && upload.is_none();
+        let is_harmless = is_harmless(request);
         if is_http2 && let Some(upload) = upload {
             upload.keep_copy();
         }
@@ -69,6 +69,11 @@ impl Attempt {
         }
         Ok(request)
     }
+}
+
+/// Whether it can be sent again, whatever became of it: it is idempotent and has no body.
+pub(super) fn is_harmless(request: &Request<Body>) -> bool {
+    request.method().is_idempotent() && request.body().upload().is_none()
 }
 
 fn head_of(request: &Request<Body>) -> Request<Body> {

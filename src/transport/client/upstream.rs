@@ -17,7 +17,7 @@ use tokio::time::{timeout, timeout_at};
 use super::dial::{Dialed, Dialer, Offer};
 use super::multiplex::{Found, Multiplexer};
 use super::pool::{IdleConnections, Lease, Return, Sender};
-use super::retry::Attempt;
+use super::retry::{self, Attempt};
 use crate::config::{self, Protocol, Report};
 use crate::transport::body::body::Body;
 use crate::transport::body::collect;
@@ -143,7 +143,14 @@ impl Upstream {
         let mut attempts = 0;
         loop {
             let may_take_idle = offer == Offer::Http1 && attempts == 0;
-            let idle = if may_take_idle { self.idle.take() } else { None };
+            let mut idle = if may_take_idle { self.idle.take() } else { None };
+            // A request that cannot be sent again must not be the one to find out that the app closes.
+            if !self.idle.is_reuse_proven()
+                && !retry::is_harmless(&request)
+                && let Some(lease) = idle.take()
+            {
+                idle = Box::pin(lease.if_it_stays_open()).await;
+            }
             let (mut lease, is_kept) = match idle {
                 Some(lease) => (lease, true),
                 None => Box::pin(self.connect(offer, attempts)).await?,
@@ -160,6 +167,9 @@ impl Upstream {
                 Sender::Http1(sender) => sender.try_send_request(request).await,
                 Sender::Http2 { sender, .. } => Box::pin(sender.try_send_request(request)).await,
             };
+            if is_kept && version != Version::HTTP_2 {
+                self.idle.note_reuse(sent.is_ok());
+            }
             let error = match sent {
                 Ok(response) => {
                     let is_reusable = settings.keep_alive && !hop::may_overrun(&response);
