@@ -26,7 +26,7 @@ section! {
         /// How long connecting may take, for all of a name's addresses together.
         connect_timeout: Span = Span::secs(5),
         /// How long an unused connection is kept. Keep it below the upstream's own limit.
-        idle_timeout: Span = Span::secs(4),
+        idle_timeout: Span = Span::secs(1),
         /// With false, each request has a connection of its own.
         keep_alive: bool = true,
         /// Collect a body of unknown length, up to this size, and send it with Content-Length.

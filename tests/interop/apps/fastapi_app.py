@@ -1,6 +1,6 @@
 """A FastAPI app that is told its public prefix, as it is behind a route with `strip_prefix`."""
 
-from fastapi import FastAPI
+from fastapi import FastAPI, Request
 from fastapi.responses import PlainTextResponse
 
 app = FastAPI(root_path="/api", default_response_class=PlainTextResponse)
@@ -17,3 +17,8 @@ def protected():
 @app.get("/static/{name:path}")
 def anything_else():
     return "an open page"
+
+
+@app.post("/orders")
+async def order(request: Request):
+    return await request.body()

@@ -1,6 +1,6 @@
 """A Flask app, bare as `app` and behind a common middleware as `mounted`."""
 
-from flask import Flask
+from flask import Flask, request
 
 app = Flask(__name__, static_folder=None)
 
@@ -16,6 +16,11 @@ def protected(order=None):
 @app.get("/static/<path:name>")
 def anything_else(name):
     return "an open page"
+
+
+@app.post("/orders")
+def order():
+    return request.get_data()
 
 
 def mounted(environ, start_response):
