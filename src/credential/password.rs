@@ -3,8 +3,6 @@
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use http::HeaderMap;
 use http::header::AUTHORIZATION;
 
@@ -21,8 +19,7 @@ const CACHED_FOR: Time = 60.0;
 
 /// The name and password in the value of an `Authorization` header.
 pub fn parse(authorization: &[u8]) -> Option<(String, String)> {
-    let encoded = places::after_prefix(authorization.trim_ascii(), "basic")?;
-    let pair = match String::from_utf8(STANDARD_PAD_INDIFFERENT.decode(encoded).ok()?) {
+    let pair = match String::from_utf8(places::basic_pair(authorization)?) {
         Ok(text) => text,
         // Python's `requests` and other clients send Latin-1.
         Err(error) => error.into_bytes().into_iter().map(char::from).collect(),
@@ -112,6 +109,9 @@ fn refusal(denial: Denial, name: &str) -> Refusal {
 
 #[cfg(test)]
 mod tests {
+    use base64::Engine;
+    use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
+
     use super::*;
 
     #[apply(timed_test)]

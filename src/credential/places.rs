@@ -186,12 +186,17 @@ fn read<'a>(place: &TokenPlace, value: &'a [u8]) -> Option<Cow<'a, [u8]>> {
         }
         // RFC 7617 §2: the user name ends at the first colon.
         TokenPlace::BasicPassword => {
-            let pair = STANDARD_PAD_INDIFFERENT.decode(after_prefix(value, "basic")?).ok()?;
+            let pair = basic_pair(value)?;
             let password = &pair[pair.iter().position(|&byte| byte == b':')? + 1..];
             (!password.is_empty()).then(|| password.to_vec().into())
         }
         _ => (!value.is_empty()).then_some(value.into()),
     }
+}
+
+/// `NAME:PASSWORD`, if the value is HTTP Basic.
+pub(super) fn basic_pair(value: &[u8]) -> Option<Vec<u8>> {
+    STANDARD_PAD_INDIFFERENT.decode(after_prefix(value.trim_ascii(), "basic")?).ok()
 }
 
 pub(super) fn after_prefix<'a>(value: &'a [u8], prefix: &str) -> Option<&'a [u8]> {

@@ -4,8 +4,6 @@
 use std::slice;
 use std::sync::Arc;
 
-use base64::Engine;
-use base64::engine::general_purpose::STANDARD_PAD_INDIFFERENT;
 use http::header::{AUTHORIZATION, COOKIE};
 use http::{HeaderMap, HeaderName, HeaderValue};
 
@@ -70,7 +68,7 @@ impl Secrets {
     /// A password has no form, and neither has a key that was made elsewhere.
     fn is_of_a_user(&self, authorization: &[u8]) -> bool {
         let is_a_key = |text: &[u8]| self.directory.owner_of_api_key(text).is_some();
-        match basic_pair(authorization) {
+        match places::basic_pair(authorization) {
             Some(pair) => {
                 password::is_in_a_users_name(authorization, &self.directory)
                     || pair.splitn(2, |&byte| byte == b':').any(is_a_key)
@@ -129,11 +127,6 @@ pub fn remove_from_query(query: &str) -> Option<String> {
     Some(kept.join("&"))
 }
 
-/// `NAME:PASSWORD`, if the value is HTTP Basic.
-fn basic_pair(value: &[u8]) -> Option<Vec<u8>> {
-    STANDARD_PAD_INDIFFERENT.decode(places::after_prefix(value.trim_ascii(), "basic")?).ok()
-}
-
 fn is_basic_with_one(value: &[u8]) -> bool {
-    basic_pair(value).is_some_and(|pair| own_forms::is_in(&pair))
+    places::basic_pair(value).is_some_and(|pair| own_forms::is_in(&pair))
 }
