@@ -19,8 +19,8 @@ pub struct Secrets {
     /// Where a provider reads API keys or passwords.
     places: Vec<(TokenPlace, Accepts)>,
     directory: Arc<Directory>,
-    /// Whether any user has an API key or a password.
-    users_have_some: bool,
+    /// Whether a provider reads API keys or passwords, or any user has one.
+    are_in_use: bool,
 }
 
 impl Secrets {
@@ -31,8 +31,9 @@ impl Secrets {
                 places.extend(provider.token_from.iter().map(|place| (place.clone(), kind)));
             }
         }
-        let users_have_some = directory.listed_users().iter().any(|(_, user)| user.has_secrets());
-        Self { places, directory, users_have_some }
+        let are_in_use = !places.is_empty()
+            || directory.listed_users().iter().any(|(_, user)| user.has_secrets());
+        Self { places, directory, are_in_use }
     }
 
     /// The configured places in which this request has one. Anything else there is the app's own.
@@ -55,7 +56,7 @@ impl Secrets {
 
     /// Takes them out of every header, whatever its name. Gives the headers that were nothing else.
     pub fn remove_from_headers(&self, headers: &mut HeaderMap) -> Vec<HeaderName> {
-        let has_a_listed_one = self.users_have_some
+        let has_a_listed_one = self.are_in_use
             && headers.get_all(AUTHORIZATION).iter().any(|it| self.is_of_a_user(it.as_bytes()));
         let mut removed = remove_by_form(headers);
         if has_a_listed_one {
@@ -67,7 +68,7 @@ impl Secrets {
 
     /// A password has no form, and neither has a key that was made elsewhere.
     fn is_of_a_user(&self, authorization: &[u8]) -> bool {
-        let is_a_key = |text: &[u8]| self.directory.owner_of_api_key(text).is_some();
+        let is_a_key = |text: &[u8]| api_key::is_one(text, &self.directory);
         match places::basic_pair(authorization) {
             Some(pair) => {
                 password::is_in_a_users_name(authorization, &self.directory)

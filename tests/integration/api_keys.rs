@@ -121,7 +121,9 @@ async fn a_key_is_taken_out_of_authorization_though_it_is_not_read_there() {
     let rest = "  keys: {accepts: api_key, token_from: [{header: X-Api-Key}]}
 routes: [{providers: keys}]";
     let (gate, _issuer) = start("", rest).await;
-    for (password, is_passed_on) in [("first", false), ("the-apps-own", true)] {
+    for (password, is_passed_on) in
+        [("first", false), ("cgk_cut-short", false), ("the-apps-own", true)]
+    {
         let call = with_key("/", "first");
         for call in [call.clone().bearer(password), call.basic(&format!("me:{password}"))] {
             let seen = gate.allows(call).await;

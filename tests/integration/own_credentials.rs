@@ -127,3 +127,22 @@ async fn a_provider_is_asked_about_no_key_and_no_refresh_token() {
     gate.send(get("/").bearer("an~opaque.token")).await;
     assert!(times_asked() > 0);
 }
+
+#[apply(timed_test)]
+async fn a_key_is_taken_out_of_a_trailer() {
+    let (tell, mut told) = tokio::sync::mpsc::unbounded_channel();
+    let gate = scripted("", move |mut socket| {
+        let tell = tell.clone();
+        async move {
+            read_until(&mut socket, "data").await;
+            tell.send(read_until(&mut socket, "\r\n\r\n").await).unwrap();
+        }
+    })
+    .await;
+    let head = "POST / HTTP/1.1\r\nHost: a\r\nTransfer-Encoding: chunked\r\nTrailer: x-key, x-sum";
+    let trailers = format!("x-key: cgk_{}\r\nx-sum: 1", "ab".repeat(32));
+    let _caller =
+        raw(gate.address, format!("{head}\r\n\r\n4\r\ndata\r\n0\r\n{trailers}\r\n\r\n")).await;
+    let seen = told.recv().await.unwrap();
+    assert!(seen.contains("x-sum: 1") && !seen.contains("cgk_"), "{seen}");
+}
