@@ -31,9 +31,7 @@ pub fn sources<'c>(
 ) -> impl Iterator<Item = &'c ProviderConfig> {
     config.providers.iter().filter(|provider| {
         let Some(service) = &config.settings.token_service else { return false };
-        let is_listed = |names: &Vec<String>| names.iter().any(|name| **name == *provider.name);
-        service.grants.iter().any(|grant| grant.is_trade())
-            && service.providers.as_ref().is_none_or(is_listed)
+        service.exchanges_tokens_of(&provider.name)
             && provider.takes_tokens()
             && !provider.is_own()
             && route.own_tokens.takes_those_of(&provider.name)

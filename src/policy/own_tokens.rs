@@ -30,8 +30,7 @@ impl OwnTokens {
         let named = || all.iter().filter(|(name, _)| names.contains(name));
         let is_exchanged = |name: &str| {
             let enabled = config.providers.iter().find(|provider| *provider.name == *name);
-            service.grants.iter().any(|grant| grant.is_trade())
-                && service.providers.as_ref().is_none_or(|it| it.iter().any(|it| it == name))
+            service.exchanges_tokens_of(name)
                 && enabled.is_none_or(|provider| provider.takes_tokens())
         };
         let names_an_exchanged_one =

@@ -58,3 +58,12 @@ impl Grant {
         matches!(self, Self::JwtBearer | Self::TokenExchange)
     }
 }
+
+impl TokenServiceSettings {
+    /// Whether a grant takes tokens of the provider with this name, if that provider has any.
+    pub(crate) fn exchanges_tokens_of(&self, provider: &str) -> bool {
+        let is_listed = |names: &Vec<String>| names.iter().any(|name| name == provider);
+        self.grants.iter().any(|grant| grant.is_trade())
+            && self.providers.as_ref().is_none_or(is_listed)
+    }
+}
