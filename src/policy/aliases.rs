@@ -6,7 +6,7 @@
 use std::collections::HashSet;
 use std::iter::successors;
 
-use super::path;
+use super::path::{self, ends_a_segment};
 use super::route::Route;
 
 /// A script of these kinds may be the front controller of an app, whatever its name.
@@ -80,7 +80,6 @@ fn folder_of_an_index(file: &str) -> Option<String> {
 
 /// The prefixes that routes strip. An app is told its prefix so that its links work, and some apps
 /// then strip it again from a path that starts with it, as FastAPI does with its `root_path`.
-#[derive(Default)]
 pub struct RootPaths {
     prefixes: HashSet<String>,
     /// The length of the longest prefix.
@@ -124,10 +123,6 @@ impl RootPaths {
             })
         })
     }
-}
-
-fn ends_a_segment(path: &str, end: usize) -> bool {
-    path.as_bytes().get(end).is_none_or(|&byte| byte == b'/')
 }
 
 fn without_root<'p>(path: &'p str, root: &str) -> Option<&'p str> {

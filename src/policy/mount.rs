@@ -76,9 +76,6 @@ impl Mount {
 
     /// Counted in segments, since the caller may have escaped parts of the prefix.
     pub(super) fn rest<'p>(&self, path: &'p str) -> &'p str {
-        if self.stripped.is_empty() && path.starts_with('/') {
-            return path;
-        }
         let segments = self.stripped.matches('/').count();
         path.match_indices('/').nth(segments).map_or("", |(at, _)| &path[at..])
     }

@@ -8,7 +8,6 @@ use crate::directory::IssuedFor;
 use crate::message::list;
 use crate::reason::{Reason, Refusal};
 
-#[derive(PartialEq)]
 pub enum OwnTokens {
     Any,
     Only {

@@ -300,6 +300,10 @@ pub(super) fn segments(path: &str) -> impl Iterator<Item = &str> {
     })
 }
 
+pub(super) fn ends_a_segment(path: &str, end: usize) -> bool {
+    path.as_bytes().get(end).is_none_or(|&byte| byte == b'/')
+}
+
 fn each_segment(path: &str, change: impl Fn(&str) -> &str) -> String {
     let mut changed = String::with_capacity(path.len() + 1);
     for segment in segments(path) {

@@ -370,9 +370,8 @@ impl Table {
 
     /// The routes that might match a path, in several lists that each ascend.
     fn candidates<'t>(&'t self, folded: &'t str) -> impl Iterator<Item = &'t Vec<RouteId>> {
-        let ends_a_segment =
-            |end: &usize| folded.as_bytes().get(*end).is_none_or(|&byte| byte == b'/');
-        let ends = (0..=self.longest.min(folded.len())).filter(ends_a_segment);
+        let ends =
+            (0..=self.longest.min(folded.len())).filter(|&end| path::ends_a_segment(folded, end));
         ends.filter_map(|end| self.by_path.get(&folded[..end])).chain([&self.others])
     }
 }

@@ -22,7 +22,7 @@ enum Outcome {
 }
 
 /// Where a value is in its file.
-#[derive(Clone, Default)]
+#[derive(Default)]
 struct Place<'t> {
     /// The keys that lead to the value, without positions in lists.
     keys: Vec<&'t str>,
