@@ -21,7 +21,7 @@ use indexmap::IndexMap;
 
 pub use self::read::de::suggest;
 use self::read::yaml::Node;
-use self::read::{blanks, de, expand, large, slips};
+use self::read::{blanks, de, expand, large, mistakes};
 pub(crate) use self::report::Contents;
 pub use self::report::{Report, Stamp};
 pub use self::resolve::headers::{IdentityHeader, Source, is_default_header, same_header};
@@ -187,7 +187,7 @@ impl Config {
             tree.set(&path.split('.').collect::<Vec<_>>(), value);
         }
         expand::references(&mut tree, "", report);
-        slips::check(&tree, report);
+        mistakes::check(&tree, report);
         let mut settings: Settings = de::read(&mut tree, report)?;
         blanks::check_config(&tree, report);
         settings.public_url = settings.public_urls.first().map(|url| Origin(url.origin().into()));

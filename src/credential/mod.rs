@@ -6,6 +6,7 @@ pub mod certificate;
 pub mod cookies;
 pub mod dpop;
 pub mod jwt;
+pub mod mistakes;
 mod opaque;
 pub mod own_forms;
 mod own_token;
@@ -15,7 +16,6 @@ mod proof;
 pub mod secrets;
 pub mod session;
 mod shown;
-pub mod slips;
 pub mod subprotocols;
 pub mod token;
 

@@ -9,7 +9,7 @@ use http::header::AUTHORIZATION;
 use super::places::{self, Positions};
 use super::proof::{Proof, Via};
 use super::shown::{Context, Credential, Kind, Whereabouts};
-use super::{api_key, jwt, opaque, own_forms, own_token, password, slips};
+use super::{api_key, jwt, mistakes, opaque, own_forms, own_token, password};
 use crate::config::TokenPlace;
 use crate::directory::Directory;
 use crate::jose::Token;
@@ -94,7 +94,7 @@ pub async fn prove<'a>(
     trace: &mut Trace,
 ) -> Result<Proof<'a>, Refusal> {
     let proof = prove_by_form(token, whereabouts, sources, trace).await;
-    proof.map_err(|refusal| slips::reword(refusal, token))
+    proof.map_err(|refusal| mistakes::reword(refusal, token))
 }
 
 async fn prove_by_form<'a>(

@@ -9,7 +9,7 @@ use super::spend::Ledger;
 use super::{headers, origin};
 use crate::config::Auth;
 use crate::credential::{
-    Credential, Kind, Proof, certificate, own_forms, password, session, slips, token,
+    Credential, Kind, Proof, certificate, mistakes, own_forms, password, session, token,
 };
 use crate::directory::{Directory, Passwords};
 use crate::identity::{Cache, Headers, Identified, Identities, Principal};
@@ -176,7 +176,7 @@ impl Gate {
         if route.auth == Auth::Optional {
             return Ok(None);
         }
-        let missing = || slips::missing(&route.providers.places, request.target.headers);
+        let missing = || mistakes::missing(&route.providers.places, request.target.headers);
         Err(why_absent.unwrap_or_else(missing))
     }
 

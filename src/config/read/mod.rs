@@ -4,5 +4,5 @@ pub mod blanks;
 pub mod de;
 pub mod expand;
 pub mod large;
-pub mod slips;
+pub mod mistakes;
 pub mod yaml;

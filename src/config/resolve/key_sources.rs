@@ -6,7 +6,7 @@ use super::issuers::{Issuers, Tenants};
 use super::preset;
 use super::provider_config::{Discovery, KeySource, MIN_SECRET_BYTES};
 use super::resolver::Resolver;
-use crate::config::read::slips;
+use crate::config::read::mistakes;
 use crate::config::values::{Algorithm, HttpUrl, Secret};
 
 /// The document that gives the provider's endpoints.
@@ -101,11 +101,11 @@ fn items<'s, T>(step: &mut Resolver<'_>, setting: &str, list: &'s Option<Vec<T>>
 }
 
 fn check_secret(step: &mut Resolver<'_>, setting: &str, secret: &Secret) {
-    let fault = if slips::is_only_a_placeholder(secret) {
+    let fault = if mistakes::is_only_a_placeholder(secret) {
         format!(
             "{}, so anyone who reads it can sign tokens; {}",
-            slips::UNEXPANDED,
-            slips::HOW_TO_REFER
+            mistakes::UNEXPANDED,
+            mistakes::HOW_TO_REFER
         )
     } else if secret.len() < MIN_SECRET_BYTES && setting == "secret" {
         format!(

@@ -7,7 +7,7 @@ use argon2::password_hash::phc::PasswordHash;
 
 use super::user_table::UserTable;
 use crate::config::read::yaml::Node;
-use crate::config::read::{blanks, de, large, slips};
+use crate::config::read::{blanks, de, large, mistakes};
 use crate::config::report::Report;
 use crate::config::settings::root::Settings;
 use crate::config::settings::users::UsersFile;
@@ -80,7 +80,7 @@ fn add(mut part: Node, is_last: bool, all: &mut Option<UserTable>, report: &mut 
         *all = None;
         return;
     }
-    slips::check(&part, report);
+    mistakes::check(&part, report);
     note_blanks(&part, "", is_last, &mut report.users_file_blanks);
     let file = de::read::<UsersFile>(&mut part, report);
     blanks::check_users_file(&part, report);
