@@ -171,6 +171,10 @@ def test_sessions_come_back_after_a_primary_is_killed_under_load(lab, arrange):
     store |= {"prefix": "orders", "ca_file": "ca.crt", "encryption_key": SECRET}
     gate = gate_on(lab, store, cache={"max_tokens": 0})
     cookies = [sign_in(gate.url)[1] for _ in range(8)]
+    # A session's shard is random, and only one on the primary that is killed gets 503.
+    while "orders:session:" not in servers.cli(primary, "KEYS", "*"):
+        assert len(cookies) < 60
+        cookies.append(sign_in(gate.url)[1])
     assert all(key.startswith("orders:") for key in servers.cli(primary, "KEYS", "*").split())
 
     def call_until_it_is_back(cookie):
